@@ -1,0 +1,166 @@
+"""The ``FAILOVER_MAIL`` setting: its defaults, and what counts as a valid value."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from difflib import get_close_matches
+from functools import cache, partial
+from typing import Any
+
+from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.core.signals import setting_changed
+from django.dispatch import receiver
+from django.utils.module_loading import import_string
+
+from .errors import ProviderError, is_retryable
+
+
+@dataclass(frozen=True)
+class Settings:
+    queue: str = "default"
+    delivery: str = "inline"
+    retry_delay: float = 0.1
+    max_retry_delay: float = 2
+    pass_delay: float = 30
+    max_pass_delay: float = 3600
+    max_passes: int = 30
+    max_age: float = 5 * 24 * 3600
+    should_retry: Callable[[ProviderError, int], bool] = field(default=is_retryable)
+    backoff: Callable[[int], float] | None = None
+    on_unknown: str = "resend"
+    breaker_threshold: int = 5
+    breaker_cooldown: float = 30
+    concurrency: int = 16
+    lease: float = 60
+    max_size: int = 50 * 1024 * 1024
+    max_recipients: int = 1000
+    backends: tuple[str, ...] = ()
+    require_verified_domain: bool = False
+    encryption_keys: tuple[str, ...] = field(default=(), repr=False)
+
+    has_queue: bool = False  # QUEUE is in RQ_QUEUES
+    can_wait: bool = True  # something, RQ or send_pending_mail, comes back for waiting mail
+    testing: bool = False  # deliver inside the caller's transaction, and never sleep
+
+
+def whole_number(value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+        raise ValueError(f"must be a whole number from {low} to {high}")
+    return value
+
+
+def one_of(*choices: str) -> Callable[[Any], str]:
+    def clean(value: Any) -> str:
+        if not isinstance(value, str) or value.strip().lower() not in choices:
+            raise ValueError(f"must be {' or '.join(map(repr, choices))}")
+        return value.strip().lower()
+
+    return clean
+
+
+def _seconds(value: Any, zero: bool = True) -> float:
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not is_number or not 0 <= value < math.inf or not (value or zero):
+        raise ValueError(f"must be a number of seconds, {'0 or more' if zero else 'above 0'}")
+    return float(value)
+
+
+def _name(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("must be a non-empty string")
+    return value.strip()
+
+
+def _strings(value: Any) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        raise ValueError("must be a list of strings")
+    try:
+        return tuple(_name(item.decode() if isinstance(item, bytes) else item) for item in value)
+    except ValueError:
+        raise ValueError("must be a list of non-empty strings") from None
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("must be True or False")
+    return value
+
+
+def _function(value: Any) -> Any:
+    if isinstance(value, str):
+        try:
+            value = import_string(value.strip())
+        except ImportError as error:
+            raise ValueError(f"must be a dotted path that can be imported ({error})") from None
+    if not callable(value):
+        raise ValueError("must be a callable or its dotted path")
+    return value
+
+
+_CLEANERS: dict[str, Callable[[Any], Any]] = {
+    "QUEUE": _name,
+    "DELIVERY": one_of("queue", "inline"),
+    "RETRY_DELAY": _seconds,
+    "MAX_RETRY_DELAY": _seconds,
+    "PASS_DELAY": _seconds,
+    "MAX_PASS_DELAY": _seconds,
+    "MAX_PASSES": whole_number,
+    "MAX_AGE": partial(_seconds, zero=False),
+    "SHOULD_RETRY": _function,
+    "BACKOFF": lambda value: None if value is None else _function(value),
+    "ON_UNKNOWN": one_of("resend", "hold"),
+    "BREAKER_THRESHOLD": whole_number,
+    "BREAKER_COOLDOWN": _seconds,
+    "CONCURRENCY": whole_number,
+    "LEASE": partial(_seconds, zero=False),
+    "MAX_SIZE": whole_number,
+    "MAX_RECIPIENTS": whole_number,
+    "BACKENDS": _strings,
+    "REQUIRE_VERIFIED_DOMAIN": _flag,
+    "ENCRYPTION_KEYS": _strings,
+}
+
+
+def read_settings() -> tuple[dict[str, Any], list[str]]:
+    """The valid entries of ``FAILOVER_MAIL``, and a sentence for each of the others."""
+    given = getattr(settings, "FAILOVER_MAIL", {})
+    if not isinstance(given, Mapping):
+        return {}, ["FAILOVER_MAIL must be a dict."]
+    values, problems = {}, []
+    for key, value in given.items():
+        if key not in _CLEANERS:
+            close = get_close_matches(str(key).strip().upper(), _CLEANERS, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(_CLEANERS)}."
+            problems.append(f"FAILOVER_MAIL has no setting {key!r}. {hint}")
+            continue
+        try:
+            values[key.lower()] = _CLEANERS[key](value)
+        except ValueError as error:
+            problems.append(f"FAILOVER_MAIL[{key!r}] {error}.")
+    return values, problems
+
+
+# Filled by django_failover_mail.testing while its switch is on.
+overrides: dict[str, Any] = {}
+
+
+@cache
+def get_settings() -> Settings:
+    values, problems = read_settings()
+    if problems:
+        raise ImproperlyConfigured(" ".join(problems))
+    has_queue = values.get("queue", "default") in (getattr(settings, "RQ_QUEUES", None) or {})
+    values.setdefault("delivery", "queue" if has_queue else "inline")
+    can_wait = has_queue or values["delivery"] == "queue" or values.get("max_passes", 1) > 1
+    if not can_wait:
+        values["max_passes"] = 1
+    return replace(Settings(**values, has_queue=has_queue, can_wait=can_wait), **overrides)
+
+
+@receiver(setting_changed)
+def _forget_settings(**kwargs: Any) -> None:
+    get_settings.cache_clear()

@@ -1,0 +1,82 @@
+"""The log: one row for each try, written before the try begins."""
+
+from django.db import models
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from ..results import Fate, Fault, Outcome, Result
+from .database import PrimaryQuerySet
+from .message import Message
+from .provider import Provider
+
+
+class AttemptQuerySet(PrimaryQuerySet["DeliveryAttempt"]):
+    def in_flight(self) -> "AttemptQuerySet":
+        return self.filter(outcome=Outcome.PENDING)
+
+
+class DeliveryAttempt(models.Model):
+    Outcome = Outcome
+
+    message = models.ForeignKey(Message, models.CASCADE, related_name="attempts")
+    # No constraint: it would lock the provider's row for every try, and deadlock on MySQL.
+    provider = models.ForeignKey(
+        Provider, models.SET_NULL, related_name="attempts", null=True, db_constraint=False
+    )
+    provider_name = models.CharField(_("provider"), max_length=50)
+    pass_number = models.PositiveIntegerField(_("pass"), default=1)
+    started_at = models.DateTimeField(_("started"), default=timezone.now, db_index=True)
+    duration = models.FloatField(_("duration"), null=True, blank=True)  # seconds
+    outcome = models.CharField(
+        _("outcome"), max_length=10, choices=Outcome, default=Outcome.PENDING
+    )
+    fault = models.CharField(_("fault"), max_length=10, choices=Fault, blank=True)
+    retryable = models.BooleanField(_("retryable"), default=False)
+    retry_after = models.FloatField(null=True, blank=True)
+    status_code = models.IntegerField(_("status code"), null=True, blank=True)
+    provider_message_id = models.CharField(_("provider's message id"), max_length=255, blank=True)
+    error = models.TextField(_("error"), blank=True)
+    note = models.TextField(_("note"), blank=True)
+    response_body = models.TextField(_("response"), blank=True)
+    # {address: {"status": a Fate, "reply": what the provider said of it, if anything}}
+    recipients = models.JSONField(_("recipients"), default=dict, blank=True)
+
+    objects = AttemptQuerySet.as_manager()
+
+    RESULT_FIELDS = (
+        "duration",
+        "outcome",
+        "fault",
+        "retryable",
+        "retry_after",
+        "status_code",
+        "provider_message_id",
+        "error",
+        "note",
+        "response_body",
+        "recipients",
+    )
+
+    class Meta:
+        ordering = ["id"]
+        verbose_name = _("delivery attempt")
+        verbose_name_plural = _("delivery attempts")
+        indexes = [models.Index(fields=["provider_message_id"], name="failover_mail_provider_id")]
+
+    def __str__(self) -> str:
+        return f"{self.provider_name}: {self.outcome}"
+
+    def expect(self, recipients: tuple[str, ...]) -> None:
+        """Name who the try is for. Until it ends, nobody knows what they got."""
+        self.recipients = {address: {"status": Fate.UNKNOWN.value} for address in recipients}
+
+    def finish(self, result: Result, duration: float | None) -> None:
+        """Take on the result, without saving."""
+        self.duration = duration
+        self.outcome, self.fault = result.outcome.value, str(result.fault or "")
+        self.retryable, self.retry_after = result.retryable, result.retry_after
+        self.status_code, self.provider_message_id = result.status_code, result.provider_message_id
+        self.error, self.note, self.response_body = result.error, result.note, result.response_body
+        self.recipients = {name: {"status": result.fate(name).value} for name in self.recipients}
+        for address in result.refusals.keys() & self.recipients.keys():
+            self.recipients[address]["reply"] = result.refusals[address].reply

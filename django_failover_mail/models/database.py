@@ -1,0 +1,96 @@
+"""Which database holds the mail, and how to write to it safely on each vendor."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from logging import WARNING
+from random import uniform
+from typing import TypeVar
+
+from django.apps import apps
+from django.db import InterfaceError, OperationalError, connections, models, router, transaction
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+from ..log import log
+
+M = TypeVar("M", bound=models.Model)
+T = TypeVar("T")
+
+
+class PrimaryQuerySet(models.QuerySet[M]):
+    """Reads from the database that takes the writes: a lagging replica would double mail."""
+
+    _db: str | None
+
+    @property
+    def db(self) -> str:
+        return self._db or router.db_for_write(self.model)
+
+
+def mail_connection() -> BaseDatabaseWrapper:
+    return connections[router.db_for_write(apps.get_model("failover_mail", "Message"))]
+
+
+def in_transaction() -> bool:
+    connection = mail_connection()
+    return connection.in_atomic_block or not connection.get_autocommit()
+
+
+@contextmanager
+def write_transaction() -> Iterator[None]:
+    connection = mail_connection()
+    with transaction.atomic(using=connection.alias):
+        if connection.vendor == "sqlite":
+            # SQLite waits for its write lock only if the transaction has not read yet.
+            with connection.cursor() as cursor:
+                cursor.execute("UPDATE failover_mail_provider SET position = 0 WHERE 0")
+        yield
+
+
+def persist(work: Callable[[], T], patience: float) -> T:
+    """Repeat ``work`` through deadlocks, locks and lost connections, for ``patience`` seconds."""
+    give_up = time.monotonic() + patience
+    delay = 0.02
+    while True:
+        try:
+            return work()
+        except (OperationalError, InterfaceError) as error:
+            connection = mail_connection()
+            if connection.in_atomic_block or time.monotonic() > give_up:
+                raise
+            log(
+                WARNING,
+                "database_retry",
+                "The database raised %(error_type)s; trying again.",
+                error_type=type(error).__name__,
+            )
+            connection.close()
+        time.sleep(delay * uniform(0.5, 1))
+        delay = min(delay * 2, 1)
+
+
+def insert_rows(rows: Sequence[M]) -> None:
+    """Insert rows of one model and give them their primary keys."""
+    connection = mail_connection()
+    if len(rows) > 1 and connection.features.can_return_rows_from_bulk_insert:
+        type(rows[0])._base_manager.using(connection.alias).bulk_create(rows)
+    else:  # MySQL, unlike MariaDB, cannot return the keys of a bulk insert
+        for row in rows:
+            row.save(force_insert=True, using=connection.alias)
+
+
+def update_rows(rows: Sequence[M], names: Sequence[str]) -> None:
+    """``bulk_update`` without its CASE expressions, which cost more than sending the mail."""
+    if not rows:
+        return
+    connection, meta = mail_connection(), rows[0]._meta
+    quote = connection.ops.quote_name
+    fields = [field for field in meta.concrete_fields if field.name in names]
+    columns = ", ".join(f"{quote(str(field.column))} = %s" for field in fields)
+    values = [
+        [field.get_db_prep_save(getattr(row, field.attname), connection) for field in fields]
+        + [row.pk]
+        for row in rows
+    ]
+    with connection.cursor() as cursor:
+        cursor.executemany(f"UPDATE {quote(meta.db_table)} SET {columns} WHERE id = %s", values)

@@ -1,0 +1,206 @@
+"""The outbox: one row for each message, from the caller's commit to its final state."""
+
+import time
+from datetime import datetime
+from typing import Any
+from uuid import uuid4
+
+from django.db import models
+from django.db.models import F, Q
+from django.db.models.functions import Greatest
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from ..clock import to_datetime
+from ..mime import Mail
+from ..routing.status import Status
+from .database import PrimaryQuerySet
+
+FORMAT = 1
+MAX_SUBJECT = 255
+
+# Queued mail waits in a lane. A positive lane is the id of a provider that has no room for it.
+OPEN_LANE = 0
+SUSPECT_LANE = -1  # its worker died, perhaps because of it
+
+
+def new_key() -> str:
+    return str(uuid4())
+
+
+class MessageQuerySet(PrimaryQuerySet["Message"]):
+    def without_bodies(self) -> "MessageQuerySet":
+        return self.defer("raw", "extras")
+
+    def owed(self) -> "MessageQuerySet":
+        """Mail that will go out by itself."""
+        return self.filter(status__in=[Status.QUEUED, Status.SENDING])
+
+    def queued(self) -> "MessageQuerySet":
+        return self.filter(status=Status.QUEUED)
+
+    def due(self, now: float | None = None) -> "MessageQuerySet":
+        return self.queued().filter(due__lte=time.time() if now is None else now)
+
+    def abandoned(self, now: float | None = None) -> "MessageQuerySet":
+        """Mail whose claim has run out."""
+        now = time.time() if now is None else now
+        return self.filter(status=Status.SENDING, lease_until__lt=now)
+
+    def finished(self) -> "MessageQuerySet":
+        """Mail that neither a worker nor a person has still to act on."""
+        return self.exclude(status__in=[Status.QUEUED, Status.SENDING, Status.HELD])
+
+    def resendable(self) -> "MessageQuerySet":
+        statuses = [Status.FAILED, Status.PARTIAL, Status.HELD, Status.CANCELLED]
+        return self.filter(status__in=statuses, replaced=False, body_purged=False)
+
+    # Each transition is one conditional UPDATE, so it is safe beside workers and when repeated.
+    # It returns how many messages it changed.
+
+    def requeue(self, *, provider: str = "", force: bool = False) -> int:
+        """Queue again with a fresh budget. Follow it with ``delivery.wake_workers()``.
+
+        ``provider`` replaces the route until the next requeue. ``force`` also takes recipients
+        that were refused for good, and drops an ``expires_at`` that has passed.
+        """
+        now = time.time()
+        forced: dict[str, Any] = {}
+        if force:
+            lapsed = models.When(expires__lte=now, then=None)
+            forced = {"refused": [], "expires": models.Case(lapsed, default=F("expires"))}
+        return self.resendable().update(
+            status=Status.QUEUED,
+            reason="",
+            finished_at=None,
+            lane=OPEN_LANE,
+            claim="",
+            # Cancelled mail keeps a send_at that is still ahead.
+            due=Greatest(F("first_due"), now),
+            first_due=Greatest(F("first_due"), now),
+            pass_number=F("pass_number") + 1,
+            passes_used=0,
+            takeovers=0,
+            blocked_by="",
+            resend_via=provider,
+            **forced,
+        )
+
+    def cancel(self) -> int:
+        waiting = self.filter(status__in=[Status.QUEUED, Status.HELD])
+        return waiting._finish(Status.CANCELLED, "Cancelled by hand.")
+
+    def mark_sent(self) -> int:
+        return self.filter(status=Status.HELD)._finish(Status.SENT, "Marked as sent by hand.")
+
+    def hurry(self, provider: str = "") -> int:
+        """Make mail that is backing off due now: all of it, or what ``provider`` held up."""
+        now = time.time()
+        held_up = Q(blocked_by__contains=f" {provider} ") if provider else ~Q(blocked_by="")
+        return self.queued().filter(held_up, due__gt=now).update(due=now)
+
+    def _finish(self, status: Status, reason: str) -> int:
+        return self.update(status=status, reason=reason, claim="", finished_at=timezone.now())
+
+
+class Message(models.Model):
+    Status = Status
+
+    status = models.CharField(_("status"), max_length=10, choices=Status, default=Status.QUEUED)
+    reason = models.TextField(_("reason"), blank=True)  # why it waits, or ended as it did
+    created_at = models.DateTimeField(_("created"), default=timezone.now, db_index=True)
+    finished_at = models.DateTimeField(_("finished"), null=True, blank=True)
+    provider_name = models.CharField(_("accepted by"), max_length=50, blank=True)
+    possibly_duplicated = models.BooleanField(_("possibly duplicated"), default=False)
+    replaced = models.BooleanField(default=False)  # by a later message with its idempotency key
+    is_error_mail = models.BooleanField(default=False)
+
+    # Scheduling. The times are Unix times.
+    priority = models.IntegerField(_("priority"), default=0)
+    lane = models.BigIntegerField(default=OPEN_LANE)
+    due = models.FloatField(default=time.time)
+    first_due = models.FloatField(default=time.time)  # MAX_AGE counts from here
+    expires = models.FloatField(null=True, blank=True)
+    claim = models.CharField(max_length=32, blank=True)  # the last run that held it
+    lease_until = models.FloatField(default=0)
+    takeovers = models.PositiveIntegerField(default=0)  # since the last complete pass
+    pass_number = models.PositiveIntegerField(default=1)  # the one under way or next; never reset
+    passes_used = models.PositiveIntegerField(default=0)  # of the budget; a resend resets it
+    tried = models.BooleanField(default=False)  # it may have attempts
+    # While backing off: a space, then each provider at fault followed by a space.
+    blocked_by = models.TextField(blank=True)
+    refused = models.JSONField(default=list, blank=True)  # recipients refused for good
+
+    # provider, fallback, retries, max_passes and on_unknown, where the sender gave them.
+    options = models.JSONField(default=dict, blank=True)
+    resend_via = models.CharField(max_length=50, blank=True)
+    provider_key = models.CharField(max_length=255, default=new_key)
+
+    format = models.PositiveSmallIntegerField(default=FORMAT)
+    subject = models.CharField(_("subject"), max_length=MAX_SUBJECT, blank=True)
+    message_id_header = models.TextField("Message-ID", blank=True)
+    from_domain = models.CharField(max_length=255, blank=True)
+    envelope_from = models.TextField(_("sender"), blank=True)
+    envelope_to = models.TextField(_("recipients"), blank=True)  # one on each line
+    size = models.PositiveBigIntegerField(_("size"), default=0)
+    body_purged = models.BooleanField(default=False)
+    # The large columns stand last, so that SQLite reads the others without walking through them.
+    extras = models.JSONField(default=dict, blank=True)  # tags, metadata, Anymail's attributes
+    raw = models.BinaryField(default=b"")
+
+    objects = MessageQuerySet.as_manager()
+
+    class Meta:
+        verbose_name = _("message")
+        verbose_name_plural = _("messages")
+        permissions = [("view_message_body", "Can read message bodies")]
+        # The only index on status. Given a second one and statistics from before a backlog,
+        # PostgreSQL would sort the whole backlog for every claim.
+        indexes = [
+            models.Index(
+                fields=["status", "lane", "-priority", "due", "id"], name="failover_mail_claim"
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"#{self.pk}"
+
+    @property
+    def recipients(self) -> tuple[str, ...]:
+        return tuple(self.envelope_to.split("\n")) if self.envelope_to else ()
+
+    @property
+    def due_at(self) -> datetime:
+        return to_datetime(self.due)
+
+    @property
+    def expires_at(self) -> datetime | None:
+        return None if self.expires is None else to_datetime(self.expires)
+
+    @property
+    def mail(self) -> Mail:
+        """The stored message. Raises ``ValueError`` if this release cannot read it."""
+        if self.format != FORMAT:
+            raise ValueError(f"It is stored in format {self.format}. Upgrade this worker.")
+        if not self.raw:
+            raise ValueError("Its body is missing.")
+        return Mail(
+            raw=bytes(self.raw),
+            sender=self.envelope_from,
+            recipients=self.recipients,
+            subject=self.subject,
+            message_id=self.message_id_header,
+            from_domain=self.from_domain,
+            tags=tuple(self.extras.get("tags", ())),
+            metadata=self.extras.get("metadata", {}),
+            anymail=self.extras.get("anymail", {}),
+        )
+
+    @mail.setter
+    def mail(self, mail: Mail) -> None:
+        extras = {"tags": list(mail.tags), "metadata": mail.metadata, "anymail": mail.anymail}
+        self.extras = {name: value for name, value in extras.items() if value}
+        self.raw, self.size = mail.raw, len(mail.raw)
+        self.envelope_from, self.envelope_to = mail.sender, "\n".join(mail.recipients)
+        self.subject = mail.subject[:MAX_SUBJECT]
+        self.message_id_header, self.from_domain = mail.message_id, mail.from_domain

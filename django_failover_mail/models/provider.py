@@ -1,0 +1,150 @@
+"""A configured way to send mail, and its health as all workers see it."""
+
+import re
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.core.validators import MaxValueValidator, MinValueValidator, validate_domain_name
+from django.db import models
+from django.utils.translation import gettext_lazy as _
+from django.views.decorators.debug import sensitive_variables
+
+from ..encryption import decrypt, encrypt
+from ..errors import UnreadableSecret
+from ..providers import ADAPTERS, Account, Adapter
+from ..routing.breaker import Health
+from .database import PrimaryQuerySet, write_transaction
+
+MAX_TIMEOUT = 600
+
+
+def kind_choices() -> list[tuple[str, str]]:
+    return [(kind, adapter.label) for kind, adapter in ADAPTERS.items()]
+
+
+def split_domains(value: str | Iterable[str] | None) -> list[str]:
+    """Domains as people paste them, in the spelling of ``Mail.from_domain``."""
+    text = value if isinstance(value, str) else " ".join(map(str, value or ()))
+    domains = (item.rpartition("@")[2].strip(".").lower() for item in re.split(r"[\s,;]+", text))
+    return list(dict.fromkeys(domain.encode("idna").decode() for domain in domains if domain))
+
+
+class ProviderQuerySet(PrimaryQuerySet["Provider"]):
+    def enabled(self) -> "ProviderQuerySet":
+        return self.filter(enabled=True)
+
+    def reorder(self, ids: Iterable[int]) -> None:
+        """Put these providers first, in this order."""
+        with write_transaction():
+            order = dict.fromkeys([*ids, *self.values_list("pk", flat=True)])
+            for position, pk in enumerate(order, 1):
+                self.filter(pk=pk).update(position=position)
+
+
+class Provider(models.Model):
+    name = models.SlugField(_("name"), unique=True, help_text=_("How code and logs refer to it."))
+    kind = models.CharField(_("kind"), max_length=20, choices=kind_choices)
+    position = models.IntegerField(_("position"), blank=True)  # save() puts a new one last
+    enabled = models.BooleanField(_("enabled"), default=True)
+    options = models.JSONField(_("options"), default=dict, blank=True)
+    encrypted_secret = models.TextField(blank=True, editable=False)
+    retries = models.PositiveSmallIntegerField(
+        _("retries"), default=0, help_text=_("Further tries here before moving on.")
+    )
+    timeout = models.FloatField(
+        _("timeout"),
+        default=30,
+        validators=[MinValueValidator(0.1), MaxValueValidator(MAX_TIMEOUT)],
+        help_text=_("Seconds to wait for an answer."),
+    )
+    rate_limit = models.FloatField(
+        _("rate limit"),
+        null=True,
+        blank=True,
+        validators=[MinValueValidator(0.0001)],
+        help_text=_("Messages a second, across all workers. Blank for no limit."),
+    )
+    max_connections = models.PositiveSmallIntegerField(
+        _("max connections"),
+        null=True,
+        blank=True,
+        validators=[MinValueValidator(1)],
+        help_text=_("For each worker. Blank for as many as the worker has slots."),
+    )
+    sender_domains = models.JSONField(
+        _("sender domains"),
+        default=list,
+        blank=True,
+        help_text=_("The From domains it serves. Blank for any."),
+    )
+
+    # Written by workers. The times are Unix times.
+    health = models.CharField(max_length=10, choices=Health, default=Health.UP, editable=False)
+    faults = models.PositiveIntegerField(default=0, editable=False)  # in a row
+    probe_at = models.FloatField(default=0, editable=False)
+    paused_until = models.FloatField(default=0, editable=False)
+    next_slot = models.FloatField(default=0, editable=False)  # under rate_limit
+    last_success = models.FloatField(default=0, editable=False)
+    last_failure = models.FloatField(default=0, editable=False)
+    last_error = models.TextField(blank=True, editable=False)
+
+    objects = ProviderQuerySet.as_manager()
+
+    class Meta:
+        ordering = ["position", "id"]
+        verbose_name = _("provider")
+        verbose_name_plural = _("providers")
+
+    def __str__(self) -> str:
+        return self.name
+
+    def save(self, **kwargs: Any) -> None:  # type: ignore[override]
+        self.name, self.kind = self.name.strip().lower(), self.kind.strip().lower()
+        self.sender_domains = split_domains(self.sender_domains)
+        if self.position is None:
+            others = Provider.objects.using(kwargs.get("using"))
+            self.position = (others.aggregate(last=models.Max("position"))["last"] or 0) + 1
+        if names := kwargs.get("update_fields"):
+            kwargs["update_fields"] = ["encrypted_secret" if n == "secret" else n for n in names]
+        super().save(**kwargs)
+
+    @property
+    def secret(self) -> str:
+        """Raises ``UnreadableSecret`` if no current key decrypts it."""
+        return decrypt(self.encrypted_secret)
+
+    @secret.setter
+    @sensitive_variables()
+    def secret(self, value: str | None) -> None:
+        self.encrypted_secret = encrypt((value or "").strip())
+
+    @property
+    def secret_problem(self) -> str:
+        """Why the secret cannot be read, with the fix; empty if it can."""
+        try:
+            decrypt(self.encrypted_secret)
+        except UnreadableSecret as error:
+            return str(error)
+        return ""
+
+    @property
+    def is_paused(self) -> bool:
+        return self.paused_until > time.time()
+
+    @sensitive_variables()
+    def adapter(self, *, with_secret: bool = True) -> Adapter:
+        """A new, unconnected adapter. One without the secret can still say what it carries."""
+        secret = self.secret if with_secret else ""
+        return ADAPTERS[self.kind](Account(self.name, self.options, self.timeout, secret))
+
+    def clean(self) -> None:
+        self.name = self.name.strip().lower()
+        try:
+            self.sender_domains = split_domains(self.sender_domains)
+            for domain in self.sender_domains:
+                validate_domain_name(domain)
+        except (UnicodeError, ValidationError):
+            text = _("Enter domain names, such as example.com, with commas between them.")
+            raise ValidationError({"sender_domains": text}) from None

@@ -1,0 +1,68 @@
+"""What one try came to: the vocabulary that adapters speak and routing reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from django.db.models import TextChoices
+from django.utils.translation import gettext_lazy as _
+
+
+class Outcome(TextChoices):
+    PENDING = "pending", _("in flight")
+    ACCEPTED = "accepted", _("accepted")  # for at least one recipient, on positive evidence
+    FAILED = "failed", _("failed")  # certainly not sent
+    UNKNOWN = "unknown", _("unknown")  # transmitted whole, with no clear answer
+    SKIPPED = "skipped", _("skipped")
+
+
+class Fault(TextChoices):
+    """Whose fault a failure is. Adapters report the first three, the dispatcher the rest."""
+
+    PROVIDER = "provider", _("provider or account")
+    MESSAGE = "message", _("message")
+    RECIPIENT = "recipient", _("recipient")
+    BUSY = "busy", _("provider busy")  # told to wait: costs no retry, pass or health
+    WORKER = "worker", _("worker lost")
+
+
+class Fate(TextChoices):
+    """What one try meant for one recipient."""
+
+    ACCEPTED = "accepted", _("accepted")
+    UNKNOWN = "unknown", _("unknown")
+    DEFERRED = "deferred", _("deferred")  # worth another pass
+    REFUSED = "refused", _("refused")  # this address, for good
+    FAILED = "failed", _("failed")  # the message itself was refused
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A provider's answer about one recipient that it did not take."""
+
+    reply: str
+    permanent: bool
+
+
+@dataclass(frozen=True)
+class Result:
+    outcome: Outcome
+    fault: Fault | None = None  # None exactly when the outcome is ACCEPTED or SKIPPED
+    retryable: bool = False
+    retry_after: float | None = None  # seconds from now, if the provider named a wait
+    status_code: int | None = None
+    error: str = ""  # the cause and, where there is one, the fix
+    response_body: str = ""
+    provider_message_id: str = ""
+    # Keyed by envelope address, spelled as in Mail.recipients. The others share the outcome.
+    refusals: Mapping[str, Refusal] = field(default_factory=dict)
+    note: str = ""  # for instance, the tags that were left out
+    unreached: bool = False  # the server refused or dropped the connection before serving it
+
+    def fate(self, address: str) -> Fate:
+        if refusal := self.refusals.get(address):
+            return Fate.REFUSED if refusal.permanent else Fate.DEFERRED
+        if self.outcome in (Outcome.ACCEPTED, Outcome.UNKNOWN):
+            return Fate(self.outcome.value)
+        if self.retryable or self.fault in (Fault.PROVIDER, Fault.BUSY):
+            return Fate.DEFERRED
+        return Fate.REFUSED if self.fault == Fault.RECIPIENT else Fate.FAILED

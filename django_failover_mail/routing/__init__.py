@@ -1,0 +1,1 @@
+"""Every decision about what to try next, and when, as pure functions."""

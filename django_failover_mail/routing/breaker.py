@@ -1,0 +1,53 @@
+"""A provider's health, as a function of its results."""
+
+from dataclasses import dataclass, replace
+
+from django.db.models import TextChoices
+from django.utils.translation import gettext_lazy as _
+
+from ..conf import Settings
+from ..results import Fault, Outcome, Result
+
+
+class Health(TextChoices):
+    UP = "up", _("up")
+    DOWN = "down", _("down")  # the breaker is open
+    PAUSED = "paused", _("paused")  # it asked for a long wait and has accepted nothing since
+
+
+@dataclass(frozen=True)
+class Breaker:
+    health: str = Health.UP
+    faults: int = 0
+    probe_at: float = 0
+    paused_until: float = 0
+
+    def after(self, result: Result, now: float, settings: Settings) -> "Breaker":
+        if result.outcome == Outcome.ACCEPTED:
+            # A try that was already in flight when the pause began does not lift it.
+            if self.paused_until > now:
+                return replace(self, health=Health.PAUSED, faults=0, probe_at=0)
+            return Breaker()
+        if pause := pause_asked(result, settings):
+            health = Health.PAUSED if self.health == Health.UP else self.health
+            return replace(self, health=health, paused_until=max(self.paused_until, now + pause))
+        if result.fault != Fault.PROVIDER or _is_throttle(result):
+            return self
+        if self.faults + 1 < settings.breaker_threshold:
+            return replace(self, faults=self.faults + 1)
+        probe_at = now + settings.breaker_cooldown
+        return replace(self, health=Health.DOWN, faults=self.faults + 1, probe_at=probe_at)
+
+
+def pause_asked(result: Result, settings: Settings) -> float:
+    """For how long this result pauses its provider for all workers; 0 for not at all."""
+    wait = result.retry_after or 0
+    if result.outcome != Outcome.FAILED or wait <= settings.max_retry_delay:
+        return 0
+    return min(wait, settings.max_pass_delay)
+
+
+def _is_throttle(result: Result) -> bool:
+    """A server that names a short wait is working; a 5xx is a fault whatever it names."""
+    named_wait = result.outcome == Outcome.FAILED and result.retry_after is not None
+    return named_wait and (result.status_code or 500) < 500
