@@ -238,6 +238,20 @@ class Migration(migrations.Migration):
                 ),
                 ("domain", models.CharField(max_length=253, verbose_name="domain")),
                 ("verified", models.BooleanField(default=False, verbose_name="verified")),
+                ("checked_at", models.DateTimeField(blank=True, null=True, verbose_name="checked")),
+                ("findings", models.JSONField(blank=True, default=dict, editable=False)),
+                (
+                    "selectors",
+                    models.CharField(blank=True, max_length=255, verbose_name="DKIM selectors"),
+                ),
+                (
+                    "return_path",
+                    models.CharField(blank=True, max_length=253, verbose_name="return-path domain"),
+                ),
+                (
+                    "spf_include",
+                    models.CharField(blank=True, max_length=253, verbose_name="SPF include"),
+                ),
                 (
                     "provider",
                     models.ForeignKey(
@@ -307,6 +321,7 @@ class Migration(migrations.Migration):
                 ),
                 ("retryable", models.BooleanField(default=False, verbose_name="retryable")),
                 ("retry_after", models.FloatField(blank=True, null=True)),
+                ("retry_wait", models.FloatField(blank=True, null=True)),
                 (
                     "status_code",
                     models.IntegerField(blank=True, null=True, verbose_name="status code"),

@@ -33,6 +33,7 @@ class DeliveryAttempt(models.Model):
     fault = models.CharField(_("fault"), max_length=10, choices=Fault, blank=True)
     retryable = models.BooleanField(_("retryable"), default=False)
     retry_after = models.FloatField(null=True, blank=True)
+    retry_wait = models.FloatField(null=True, blank=True)  # chosen by routing; null for no retry
     status_code = models.IntegerField(_("status code"), null=True, blank=True)
     provider_message_id = models.CharField(_("provider's message id"), max_length=255, blank=True)
     error = models.TextField(_("error"), blank=True)
@@ -49,6 +50,7 @@ class DeliveryAttempt(models.Model):
         "fault",
         "retryable",
         "retry_after",
+        "retry_wait",
         "status_code",
         "provider_message_id",
         "error",

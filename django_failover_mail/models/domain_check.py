@@ -17,6 +17,13 @@ class DomainCheck(models.Model):
     domain = models.CharField(_("domain"), max_length=253)  # lower case, ASCII
     provider = models.ForeignKey(Provider, models.CASCADE, related_name="domain_checks")
     verified = models.BooleanField(_("verified"), default=False)
+    checked_at = models.DateTimeField(_("checked"), null=True, blank=True)
+    findings = models.JSONField(default=dict, blank=True, editable=False)
+
+    # Entered by the operator, for providers whose records cannot be looked up.
+    selectors = models.CharField(_("DKIM selectors"), max_length=255, blank=True)
+    return_path = models.CharField(_("return-path domain"), max_length=253, blank=True)
+    spf_include = models.CharField(_("SPF include"), max_length=253, blank=True)
 
     objects = DomainCheckQuerySet.as_manager()
 
