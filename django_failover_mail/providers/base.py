@@ -1,7 +1,9 @@
 """What every kind of provider offers to the dispatcher, the admin and the commands."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 from django import forms
@@ -9,7 +11,11 @@ from django.core.exceptions import ValidationError
 from django.utils.translation import gettext
 
 from ..mime import Mail
-from ..results import Result
+from ..results import Fault, Outcome, Result
+from .capabilities import Capabilities
+from .scrubbing import Scrubber
+
+__all__ = ["Account", "Adapter", "Capabilities", "CredentialCheck", "Misconfigured", "describe"]
 
 
 @dataclass(frozen=True)
@@ -28,14 +34,20 @@ class CredentialCheck:
     detail: str
 
 
+class Misconfigured(Exception):
+    """Raised inside an adapter, before anything is sent. Its words name the fault and the fix."""
+
+
 class Adapter:
     """One connection to one provider, kept alive between tries and used by one thread at a time.
 
     The constructor does no I/O and accepts any options; bad ones are reported by ``send``.
+    A kind implements ``_send``, ``_check``, ``abort`` and ``close``.
     """
 
     kind: ClassVar[str]
     label: ClassVar[str]
+    carries: Capabilities = Capabilities(mime=True, envelope=True, envelope_sender=True, eai=True)
     # One field for each option. Its clean methods forgive pasted values or name the fault.
     options_form: ClassVar[type[forms.Form]] = forms.Form
     secret_label: ClassVar[Any] = ""
@@ -47,6 +59,8 @@ class Adapter:
 
     # The server is serving this connection now. Read from other threads.
     connected = False
+    # Set by _send once the provider may have the whole message: a crash is then "unknown".
+    transmitted = False
 
     def __init__(self, account: Account) -> None:
         self.account = account
@@ -54,8 +68,10 @@ class Adapter:
     @classmethod
     def clean_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
         """The options as they should be stored, or a ``ValidationError`` keyed by option."""
+        if not isinstance(options, Mapping):
+            raise ValidationError({"options": gettext("Give the options as a JSON object.")})
         form = cls.options_form(data=dict(options))
-        if unknown := [name for name in options if name not in form.fields]:
+        if unknown := [str(name) for name in options if name not in form.fields]:
             text = gettext("Kind %(kind)s has no such option. It takes: %(known)s.")
             text %= {"kind": cls.kind, "known": ", ".join(form.fields)}
             raise ValidationError(dict.fromkeys(unknown, text))
@@ -65,23 +81,94 @@ class Adapter:
             name: value for name, value in form.cleaned_data.items() if value not in (None, "", {})
         }
 
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The account's options, cleaned once. Raises ``Misconfigured``."""
+        try:
+            return self.clean_options(self.account.options)
+        except ValidationError as error:
+            faults = (f"{name}: {' '.join(texts)}" for name, texts in error.message_dict.items())
+            raise Misconfigured(f"Correct this provider's options. {' '.join(faults)}") from None
+
     def objection(self, mail: Mail) -> str:
         """Why this provider cannot carry the mail whole; empty if it can. No I/O."""
-        raise NotImplementedError
+        obstacle = next(self.carries.obstacles(mail), "")
+        return obstacle and self._scrubber.text(f"{self.label} cannot carry {obstacle}.")
 
     def send(self, mail: Mail, key: str) -> Result:
         """Make one try. Never raises, and the result is bounded, storable and free of secrets.
 
         ``key`` is header-safe and the same on every try of a message.
         """
-        raise NotImplementedError
+        self.transmitted = False
+        try:
+            self._require_configuration()
+            left_out = self._left_out(mail)
+            result = self._send(mail, key)
+            if left_out and result.outcome == Outcome.ACCEPTED:
+                result = replace(result, note=f"{left_out} {result.note}".strip())
+        except Misconfigured as error:
+            result = Result(Outcome.FAILED, Fault.PROVIDER, error=str(error))
+        except Exception as error:
+            with suppress(Exception):
+                self.close()
+            result = Result(
+                Outcome.UNKNOWN if self.transmitted else Outcome.FAILED,
+                Fault.PROVIDER,
+                retryable=self.transmitted or isinstance(error, ConnectionError | TimeoutError),
+                error=f"Unexpected {describe(error)}",
+            )
+        return self._scrubber.result(result)
 
     def check(self) -> CredentialCheck:
         """Test the credentials without sending. Never raises, and tells no secret."""
-        raise NotImplementedError
+        try:
+            self._require_configuration()
+            check = self._check()
+        except Misconfigured as error:
+            check = CredentialCheck(False, str(error))
+        except Exception as error:
+            check = CredentialCheck(None, f"Unexpected {describe(error)}")
+        return CredentialCheck(check.ok, self._scrubber.text(check.detail))
 
     def abort(self) -> None:
         """Called from another thread at the deadline: make a blocked ``send`` return now."""
 
     def close(self) -> None:
         """Drop the connection, promptly. Never raises."""
+
+    def _send(self, mail: Mail, key: str) -> Result:
+        raise NotImplementedError
+
+    def _check(self) -> CredentialCheck:
+        raise NotImplementedError
+
+    @cached_property
+    def _scrubber(self) -> Scrubber:
+        return Scrubber(self.account.secret)
+
+    def _require_configuration(self) -> None:
+        _ = self.options
+        if self.secret_required and not self.account.secret:
+            raise Misconfigured(f"This provider has no {self.secret_label or 'secret'}. Enter it.")
+
+    def _left_out(self, mail: Mail) -> str:
+        """What this kind has no place for at all. A kind with a limit notes its own surplus."""
+        carries, names = self.carries, []
+        if mail.tags and carries.max_tags == 0:
+            names.append("tags")
+        if mail.metadata and not carries.metadata:
+            names.append("metadata")
+        uses_from = not (carries.mime or carries.envelope_sender)
+        if uses_from and mail.sender.lower() != mail.fields.from_.email.lower():
+            names.append("the envelope sender")
+        return (
+            f"Left out, as {self.label} has no place for it: {', '.join(names)}." if names else ""
+        )
+
+
+def describe(error: BaseException) -> str:
+    try:
+        return f"{type(error).__name__}: {error}".removesuffix(": ")
+    except Exception:  # a third party's __str__ can fail too
+        return type(error).__name__

@@ -1,0 +1,104 @@
+"""What a kind of provider carries, and what in a given mail goes beyond that."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+
+from ..mime import Fields, Mail
+
+MB = 1_000_000
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """Routing skips by this declaration, and the docs' matrix is tested against it."""
+
+    mime: bool = False  # takes the rendered bytes, so any content arrives as it is
+    envelope: bool = False  # takes recipients apart from the headers
+    envelope_sender: bool = False  # takes a bounce address apart from From
+    eai: bool = False  # takes addresses with a non-ASCII local part
+    anymail: bool = False  # may honour template_id, merge_data and the like
+    max_recipients: int | None = None
+    max_size: int | None = None  # bytes of the rendered message
+
+    # Never a reason to skip: what does not fit is left out, and the result's note says so.
+    max_tags: int | None = 0  # None: no stated limit
+    metadata: bool = False
+    own_message_id: bool = False  # is known to keep our Message-ID
+
+    # Read only for kinds that take fields in place of MIME.
+    no_to: bool = False  # takes mail with Cc or Bcc alone
+    empty_subject: bool = False
+    empty_body: bool = False
+    other_alternatives: bool = False  # beyond text/plain and text/html; AMP is one
+    max_body_size: int | None = None  # bytes of each body
+    forbidden_headers: frozenset[str] = frozenset()  # lower case
+    repeated_headers: bool = False
+    unnamed_attachments: bool = False  # True too where the adapter makes a name up
+    empty_attachments: bool = False
+    refused_extensions: frozenset[str] = frozenset()  # lower case, with the dot
+
+    def obstacles(self, mail: Mail) -> Iterator[str]:
+        """What the mail has that this kind cannot carry, each as the object of a sentence."""
+        if mail.anymail and not self.anymail:
+            yield f"the Anymail attributes {', '.join(mail.anymail)}"
+        if mail.partial and not self.envelope:
+            yield "mail for only some of the recipients that its headers name"
+        if self.max_recipients and len(mail.recipients) > self.max_recipients:
+            yield f"more than {self.max_recipients} recipients (this has {len(mail.recipients)})"
+        if self.max_size and len(mail.raw) > self.max_size:
+            yield f"more than {self.max_size:,} bytes (this has {len(mail.raw):,})"
+        if not self.eai and not all(map(str.isascii, (mail.sender, *mail.recipients))):
+            yield "an address with non-ASCII characters before the @"
+        if self.mime:
+            return
+        if mail.fields.irregular:
+            yield f"this message as separate fields: {mail.fields.irregular.rstrip('.')}"
+        yield from self._in_addresses(mail.fields, mail.recipients)
+        yield from self._in_headers(mail.fields)
+        yield from self._in_bodies(mail.fields, templated="template_id" in mail.anymail)
+        yield from self._in_attachments(mail.fields)
+
+    def _in_addresses(self, fields: Fields, recipients: tuple[str, ...]) -> Iterator[str]:
+        shown = {address.email.lower() for address in (*fields.to, *fields.cc)}
+        if not self.envelope and not shown <= set(map(str.lower, recipients)):
+            yield "a To or Cc header that names someone who is not a recipient"
+        if not self.no_to and not fields.to:
+            yield "mail with no To address"
+        if not self.eai and not all(a.email.isascii() for a in (fields.from_, *fields.reply_to)):
+            yield "an address with non-ASCII characters before the @"
+
+    def _in_headers(self, fields: Fields) -> Iterator[str]:
+        seen = set()
+        for name, _ in fields.headers:
+            if name.lower() in self.forbidden_headers:
+                yield f"the header {name}"
+            if name.lower() in seen and not self.repeated_headers:
+                yield f"the header {name} more than once"
+            seen.add(name.lower())
+
+    def _in_bodies(self, fields: Fields, templated: bool) -> Iterator[str]:
+        if not (self.empty_subject or templated or fields.subject.strip()):
+            yield "mail with no subject"
+        bodies = [body for body in fields.bodies if body.text]
+        if not (self.empty_body or templated or bodies):
+            yield "mail with no body"
+        seen = set()
+        for body in bodies:
+            if body.content_type not in ("text/plain", "text/html") and not self.other_alternatives:
+                yield f"a body of type {body.content_type}"
+            if body.content_type in seen:
+                yield f"two bodies of type {body.content_type}"
+            if self.max_body_size and len(body.text.encode(errors="replace")) > self.max_body_size:
+                yield f"a body of more than {self.max_body_size:,} bytes"
+            seen.add(body.content_type)
+
+    def _in_attachments(self, fields: Fields) -> Iterator[str]:
+        for attachment in fields.attachments:
+            if not attachment.filename and not self.unnamed_attachments:
+                yield "an attachment with no file name"
+            if not attachment.content and not self.empty_attachments:
+                yield "an empty attachment"
+            extension = PurePosixPath(attachment.filename).suffix.lower()
+            if extension in self.refused_extensions:
+                yield f"an attachment that ends in {extension}"
