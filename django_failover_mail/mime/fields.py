@@ -1,16 +1,22 @@
 """Read rendered MIME back as the fields that JSON APIs take."""
 
+import binascii
+import re
 from dataclasses import dataclass
+from email.message import Message
+from email.utils import collapse_rfc2231_value, quote
 
+from .addresses import Address, read_addresses
+from .headers import LINE_BREAK, decode_text, decode_words, split_head, unfold
 
-@dataclass(frozen=True)
-class Address:
-    name: str  # decoded; empty for none
-    email: str  # with an ASCII domain, spelled as in the envelope
+__all__ = ["Address", "Attachment", "Body", "Fields", "read_fields"]
 
-    def __str__(self) -> str:
-        """``Name <email>``, the name quoted where it needs to be and left in Unicode."""
-        raise NotImplementedError
+_ADDRESS_FIELDS = ("from", "to", "cc", "reply-to")
+_NOT_HEADERS = frozenset(
+    {*_ADDRESS_FIELDS, "subject", "mime-version", "content-type", "content-transfer-encoding"}
+    | {"content-disposition", "content-id"}
+)
+_TOKEN = re.compile(r"[\w.+-]+", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -45,4 +51,133 @@ class Fields:
 
 
 def read_fields(raw: bytes) -> Fields:
-    raise NotImplementedError
+    root = _Part(raw)
+    content = _Content()
+    content.add(root, is_body=True)
+    from_, to, cc, reply_to = (_addresses(root, name) for name in _ADDRESS_FIELDS)
+    if len(from_) != 1:
+        content.irregular = f"{len(from_)} From addresses"
+    return Fields(
+        from_=from_[0] if from_ else Address("", ""),
+        to=to,
+        cc=cc,
+        reply_to=reply_to,
+        subject=_one_line(decode_words(root.head.get("subject", ""))),
+        headers=tuple(
+            (name, _one_line(decode_words(value)))
+            for name, value in root.head.items()
+            if name.lower() not in _NOT_HEADERS
+        ),
+        bodies=tuple(content.bodies),
+        attachments=tuple(content.attachments),
+        irregular=content.irregular,
+    )
+
+
+class _Part:
+    """Splits on boundaries itself: the library's parser cannot give an attached message's bytes."""
+
+    def __init__(self, raw: bytes) -> None:
+        headers, self.body = split_head(raw)
+        self.head = Message()
+        for header in headers:
+            self.head.set_raw(*unfold(header))
+        self.type = self.head.get_content_type()
+
+    def children(self) -> list["_Part"]:
+        boundary = re.escape((self.head.get_boundary() or "").encode())
+        pieces = re.split(rb"\r\n--%b(--)?[ \t]*(?=\r\n|\Z)" % boundary, b"\r\n" + self.body)
+        children = []
+        for closing, piece in zip(pieces[1::2], pieces[2::2], strict=True):
+            if closing:
+                break
+            children.append(_Part(piece[2:]))
+        return children
+
+    def content(self) -> bytes:
+        """Raises ``ValueError`` for a transfer encoding that cannot be undone."""
+        encoding = self.head.get("content-transfer-encoding", "7bit").lower()
+        if encoding == "base64":
+            return binascii.a2b_base64(self.body + b"==")
+        if encoding == "quoted-printable":
+            return binascii.a2b_qp(self.body)
+        if encoding not in ("7bit", "8bit", "binary"):
+            raise ValueError(encoding)
+        return self.body
+
+    def full_type(self, *, without: str) -> str:
+        pieces = [self.type]
+        for name, raw_value in (self.head.get_params() or [])[1:]:
+            if name and name != without:
+                value = _parameter(raw_value)
+                value = value.lower() if name == "charset" else value
+                pieces.append(
+                    f"{name}={value}" if _TOKEN.fullmatch(value) else f'{name}="{quote(value)}"'
+                )
+        return "; ".join(pieces)
+
+    def filename(self) -> str:
+        name = self.head.get_param("filename", header="content-disposition")
+        return _parameter(name or self.head.get_param("name") or "")
+
+
+class _Content:
+    """Sorts a tree of parts into bodies and attachments."""
+
+    def __init__(self) -> None:
+        self.bodies: list[Body] = []
+        self.attachments: list[Attachment] = []
+        self.irregular = ""
+
+    def add(self, part: _Part, *, is_body: bool, is_alternative: bool = False) -> None:
+        if part.type.startswith("multipart/"):
+            self._add_multipart(part, is_body=is_body)
+            return
+        try:
+            content = part.content()
+        except ValueError:
+            self.irregular = f"a {part.type} part in an unusual transfer encoding"
+            return
+        disposition, filename = part.head.get_content_disposition(), part.filename()
+        is_text = part.type.startswith("text/")
+        if is_body and is_text and disposition != "attachment" and not filename:
+            text = decode_text(content, part.head.get_content_charset("utf-8"))
+            self.bodies.append(Body(part.full_type(without="charset"), text.replace("\r\n", "\n")))
+            return
+        if is_alternative or "pkcs7-mime" in part.type:
+            self.irregular = f"a body of type {part.type}"
+        content_id = part.head.get("content-id", "").strip("<> ")
+        inline = disposition == "inline" or (disposition is None and bool(content_id))
+        self.attachments.append(
+            Attachment(filename, part.full_type(without="name"), content, content_id, inline)
+        )
+
+    def _add_multipart(self, part: _Part, *, is_body: bool) -> None:
+        subtype = part.type.removeprefix("multipart/")
+        children = part.children()
+        if subtype not in ("mixed", "related", "alternative") or not children:
+            self.irregular = f"a {part.type} part"
+        elif subtype != "mixed" and not is_body:
+            self.irregular = f"a {part.type} part among the attachments"
+        alternatives = is_body and subtype == "alternative"
+        for index, child in enumerate(children):
+            first = is_body and index == 0
+            self.add(child, is_body=first or alternatives, is_alternative=alternatives)
+
+
+def _addresses(part: _Part, header: str) -> tuple[Address, ...]:
+    return tuple(
+        Address(_one_line(address.name), address.email)
+        for value in part.head.get_all(header, [])
+        for address in read_addresses(value)
+    )
+
+
+def _parameter(value: str | tuple[str | None, str | None, str]) -> str:
+    text = decode_words(value) if isinstance(value, str) else collapse_rfc2231_value(value)
+    return _one_line(text)
+
+
+def _one_line(text: str) -> str:
+    # An encoded word can hide a line break, which a provider might copy into a header.
+    return LINE_BREAK.sub(" ", text)

@@ -1,0 +1,146 @@
+"""Parse and write addresses, the same way on every version of Django."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from email import errors, headerregistry
+from email.utils import getaddresses, quote
+
+from django.utils.encoding import punycode
+
+from .headers import LINE_BREAK, decode_words, encode_words, is_plain
+
+ADDRESS_HEADERS = frozenset(
+    prefix + name
+    for prefix in ("", "resent-")
+    for name in ("from", "sender", "to", "cc", "bcc", "reply-to")
+)
+MAX_ADDRESS = 2000  # with its name; the library's parser takes quadratic time
+MAX_MAILBOX = 900  # has to fit on one line, in a header and in an SMTP command
+
+_ATOM = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]+"
+_SPEC = rf"{_ATOM}(?:\.{_ATOM})*@[A-Za-z0-9-]+(?:\.[A-Za-z0-9-]+)*"
+# Nearly every address has this form, which is read 50 times faster than by the full parser.
+_USUAL = rf'(?:({_SPEC})|(?:"([^"\\]*)" *|([^][()<>@,:;"\\]*))<({_SPEC})>)'
+_USUAL_ADDRESS = re.compile(_USUAL)
+_USUAL_ITEM = re.compile(rf"{_USUAL} *(?:, *|\Z)")
+_BARE_NAME = re.compile(r'[^][()<>@,:;."\\\s]+(?: [^][()<>@,:;."\\\s]+)*')
+_DOT_ATOM = re.compile(rf"{_ATOM}(?:\.{_ATOM})*")
+_LOCAL_MAILBOX = "addr-spec local part with no domain"  # Django allows "webmaster"
+
+
+@dataclass(frozen=True)
+class Address:
+    name: str  # decoded; empty for none
+    email: str  # with an ASCII domain, spelled as in the envelope
+
+    def __str__(self) -> str:
+        """``Name <email>``, the name quoted where it needs to be and left in Unicode."""
+        return f"{_quoted(self.name)} <{self.email}>" if self.name else self.email
+
+    @property
+    def domain(self) -> str:
+        """In lower case; empty for a local mailbox."""
+        _, at, domain = self.email.rpartition("@")
+        return domain.lower() if at and not domain.endswith('"') else ""
+
+
+def parse_address(text: str) -> Address:
+    """Exactly one address, or a ``ValueError`` that says what is wrong."""
+    if len(text) > MAX_ADDRESS:
+        raise ValueError(f"it is longer than {MAX_ADDRESS} characters")
+    if match := _USUAL_ADDRESS.fullmatch(text):
+        address = _usual(match)
+    else:
+        addresses = _parse_strictly(text)
+        if len(addresses) != 1:
+            raise ValueError("it must be exactly one address")
+        address = addresses[0]
+    if len(address.email) > MAX_MAILBOX:
+        raise ValueError(f"it is longer than {MAX_MAILBOX} characters")
+    return address
+
+
+def parse_addresses(text: str) -> list[Address]:
+    """The addresses in a header, groups flattened, or a ``ValueError``."""
+    addresses, position = [], 0
+    while match := _USUAL_ITEM.match(text, position):
+        addresses.append(_usual(match))
+        position = match.end()
+    return addresses if position == len(text) else _parse_strictly(text)
+
+
+def read_addresses(text: str) -> list[Address]:
+    """Like ``parse_addresses``, making what it can of a malformed header."""
+    try:
+        return parse_addresses(text)
+    except ValueError:
+        return [Address(decode_words(name), email) for name, email in getaddresses([text]) if email]
+
+
+def write_groups(groups: Iterable[headerregistry.Group]) -> str:
+    """The ASCII value of an address header that the standard library has parsed."""
+    items = []
+    for group in groups:
+        members = ", ".join(
+            write_address(Address(each.display_name, _mailbox(each.username, each.domain)))
+            for each in group.addresses
+        )
+        name = group.display_name
+        if name is None:
+            items.append(members)
+        else:
+            # An encoded word must not touch the colon.
+            items.append(f"{_phrase(name)}{'' if is_plain(name) else ' '}:{members};")
+    return ", ".join(items)
+
+
+def write_address(address: Address) -> str:
+    return f"{_phrase(address.name)} <{address.email}>" if address.name else address.email
+
+
+def _usual(match: re.Match[str]) -> Address:
+    bare, quoted, words, bracketed = match.groups()
+    name = quoted or re.sub(r"[ \t]+", " ", words or "").strip(" ")
+    return Address(decode_words(name), bare or bracketed)
+
+
+def _parse_strictly(text: str) -> list[Address]:
+    try:
+        parsed = headerregistry.AddressHeader.value_parser(text)
+        defects, mailboxes = parsed.all_defects, parsed.all_mailboxes
+        found = [(box.display_name or "", box.local_part or "", box.domain) for box in mailboxes]
+    except Exception as error:  # the parser fails in many ways on malformed input
+        raise ValueError("it cannot be parsed") from error
+    for defect in defects:
+        tolerated = errors.ObsoleteHeaderDefect | errors.NonASCIILocalPartDefect
+        if not isinstance(defect, tolerated) and str(defect) != _LOCAL_MAILBOX:
+            raise ValueError(str(defect))
+    if any(LINE_BREAK.search(name) for name, _, _ in found):
+        raise ValueError("its name has a line break")
+    return [Address(name, _mailbox(local, domain or "")) for name, local, domain in found]
+
+
+def _mailbox(local: str, domain: str) -> str:
+    if not local:
+        raise ValueError("it has nothing before the @")
+    if not local.isascii():
+        raise ValueError("only ASCII characters can be sent before the @")
+    if not _DOT_ATOM.fullmatch(local.replace(".", "x")):
+        local = f'"{quote(local)}"'
+    if not domain.isascii():
+        domain = punycode(domain)
+    if not (local + domain).isprintable() or " " in domain:
+        raise ValueError("it has a space or a control character")
+    return f"{local}@{domain}" if domain else local
+
+
+def _quoted(name: str) -> str:
+    return name if _BARE_NAME.fullmatch(name) else f'"{quote(name)}"'
+
+
+def _phrase(name: str) -> str:
+    if is_plain(name) and len(name) < MAX_MAILBOX // 2:
+        return _quoted(name)
+    # Python's parser puts a space between two encoded words of a name, so use one where it fits.
+    return encode_words(name, size=600)

@@ -1,0 +1,41 @@
+"""What one message may use, counted as it is read so that a refusal comes early."""
+
+from ..errors import InvalidMessage
+
+MAX_DEPTH = 30
+MAX_PARTS = 5000
+
+
+class Budget:
+    def __init__(self, max_size: int) -> None:
+        self.max_size = max_size
+        self.size = 0
+        self.parts = 0
+
+    def require(self, size: int, field: str) -> None:
+        """Refuse the message unless this many more bytes would fit."""
+        if self.size + size > self.max_size:
+            raise InvalidMessage(
+                f"{field}: the message is larger than MAX_SIZE ({self.max_size} bytes) once "
+                "encoded. Send less, or raise FAILOVER_MAIL['MAX_SIZE']."
+            )
+
+    def spend(self, size: int, field: str) -> None:
+        self.require(size, field)
+        self.size += size
+
+    def count_part(self, depth: int, field: str) -> None:
+        self.parts += 1
+        if depth > MAX_DEPTH:
+            raise too_deep(field)
+        if self.parts > MAX_PARTS:
+            raise InvalidMessage(
+                f"{field}: the message has more than {MAX_PARTS} MIME parts. Send an archive."
+            )
+
+
+def too_deep(field: str) -> InvalidMessage:
+    return InvalidMessage(
+        f"{field}: MIME nesting is more than {MAX_DEPTH} levels deep. Flatten it, or attach it "
+        "as application/octet-stream."
+    )
