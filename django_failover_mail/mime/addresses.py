@@ -8,7 +8,7 @@ from email.utils import getaddresses, quote
 
 from django.utils.encoding import punycode
 
-from .headers import LINE_BREAK, decode_words, encode_words, is_plain
+from .headers import ENCODED_RUN, LINE_BREAK, decode_words, encode_words, is_plain
 
 ADDRESS_HEADERS = frozenset(
     prefix + name
@@ -17,12 +17,12 @@ ADDRESS_HEADERS = frozenset(
 )
 MAX_ADDRESS = 2000  # with its name; the library's parser takes quadratic time
 MAX_MAILBOX = 900  # has to fit on one line, in a header and in an SMTP command
+MAX_DOMAIN = 255
 
 _ATOM = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~-]+"
-_SPEC = rf"{_ATOM}(?:\.{_ATOM})*@[A-Za-z0-9-]+(?:\.[A-Za-z0-9-]+)*"
-# Nearly every address has this form, which is read 50 times faster than by the full parser.
+_SPEC = rf"(?!=\?){_ATOM}(?:\.{_ATOM})*@[A-Za-z0-9-]+(?:\.[A-Za-z0-9-]+)*"
+# Nearly every address has this form, which is read far faster than by the full parser.
 _USUAL = rf'(?:({_SPEC})|(?:"([^"\\]*)" *|([^][()<>@,:;"\\]*))<({_SPEC})>)'
-_USUAL_ADDRESS = re.compile(_USUAL)
 _USUAL_ITEM = re.compile(rf"{_USUAL} *(?:, *|\Z)")
 _BARE_NAME = re.compile(r'[^][()<>@,:;."\\\s]+(?: [^][()<>@,:;."\\\s]+)*')
 _DOT_ATOM = re.compile(rf"{_ATOM}(?:\.{_ATOM})*")
@@ -49,16 +49,10 @@ def parse_address(text: str) -> Address:
     """Exactly one address, or a ``ValueError`` that says what is wrong."""
     if len(text) > MAX_ADDRESS:
         raise ValueError(f"it is longer than {MAX_ADDRESS} characters")
-    if match := _USUAL_ADDRESS.fullmatch(text):
-        address = _usual(match)
-    else:
-        addresses = _parse_strictly(text)
-        if len(addresses) != 1:
-            raise ValueError("it must be exactly one address")
-        address = addresses[0]
-    if len(address.email) > MAX_MAILBOX:
-        raise ValueError(f"it is longer than {MAX_MAILBOX} characters")
-    return address
+    addresses = parse_addresses(text)
+    if len(addresses) != 1:
+        raise ValueError("it must be exactly one address")
+    return addresses[0]
 
 
 def parse_addresses(text: str) -> list[Address]:
@@ -67,7 +61,12 @@ def parse_addresses(text: str) -> list[Address]:
     while match := _USUAL_ITEM.match(text, position):
         addresses.append(_usual(match))
         position = match.end()
-    return addresses if position == len(text) else _parse_strictly(text)
+    if position < len(text):
+        addresses += _parse_strictly(text[position:])
+    for address in addresses:
+        if len(address.email) > MAX_MAILBOX or len(address.domain) > MAX_DOMAIN:
+            raise ValueError("it is too long")
+    return addresses
 
 
 def read_addresses(text: str) -> list[Address]:
@@ -106,6 +105,8 @@ def _usual(match: re.Match[str]) -> Address:
 
 
 def _parse_strictly(text: str) -> list[Address]:
+    # The library's parser would keep the space between two encoded words of a name.
+    text = ENCODED_RUN.sub(_as_one_word, text)
     try:
         parsed = headerregistry.AddressHeader.value_parser(text)
         defects, mailboxes = parsed.all_defects, parsed.all_mailboxes
@@ -119,6 +120,10 @@ def _parse_strictly(text: str) -> list[Address]:
     if any(LINE_BREAK.search(name) for name, _, _ in found):
         raise ValueError("its name has a line break")
     return [Address(name, _mailbox(local, domain or "")) for name, local, domain in found]
+
+
+def _as_one_word(run: re.Match[str]) -> str:
+    return encode_words(decode_words(run[0]), size=4 * len(run[0])) or run[0]
 
 
 def _mailbox(local: str, domain: str) -> str:

@@ -14,6 +14,7 @@ from django.utils import timezone
 from django.utils.functional import Promise
 
 from ..errors import InvalidMessage
+from . import inputs
 from .limits import MAX_DEPTH, Budget
 
 ANYMAIL_ATTRIBUTES = (
@@ -55,6 +56,12 @@ def read_anymail(email: EmailMessage, budget: Budget) -> dict[str, Any]:
         if value is None or (value == {} and name not in _BATCH_ATTRIBUTES):
             continue
         values[name] = _to_json(_moment(value) if name == "send_at" else value, name, budget)
+    if "envelope_sender" in values:
+        inputs.address(values["envelope_sender"], "envelope_sender")
+    if isinstance(values.get("merge_headers"), dict):
+        for headers in values["merge_headers"].values():
+            for header, text in headers.items() if isinstance(headers, dict) else ():
+                inputs.header_text(text, f"merge_headers[{inputs.header_name(header)!r}]")
     return values
 
 
@@ -83,6 +90,8 @@ def _to_json(value: Any, field: str, budget: Budget, depth: int = 0) -> Any:
         raise InvalidMessage(f"{field}: nested more than {MAX_DEPTH} levels deep. Flatten it.")
     if isinstance(value, float) and not math.isfinite(value):
         raise InvalidMessage(f"{field}: JSON has no {value}. Use a string or None.")
+    if isinstance(value, int) and value.bit_length() > 1024:
+        raise InvalidMessage(f"{field}: a number is too large for JSON. Use a string.")
     if value is None or isinstance(value, bool | int | float):
         return value
     if isinstance(value, date | time):

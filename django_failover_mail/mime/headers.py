@@ -15,7 +15,7 @@ WORD_BYTES = 39  # in base64, an encoded word of 64 characters
 # Everything that str.splitlines() breaks at, as the email package does.
 LINE_BREAK = re.compile(r"[\n\r\v\f\x1c-\x1e\x85\u2028\u2029]")
 _ENCODED_WORD = r"=\?([\w.:+-]+)(?:\*[\w-]*)?\?([bBqQ])\?([ ->@-~]*)\?="
-_ENCODED_RUN = re.compile(rf"{_ENCODED_WORD}(?:[ \t]*{_ENCODED_WORD})*")
+ENCODED_RUN = re.compile(rf"{_ENCODED_WORD}(?:[ \t]*{_ENCODED_WORD})*")
 _FOLD_POINT = re.compile(r"(?<=[^ \t])(?= +[^ \t])")
 _HEADER_END = re.compile(rb"\r\n(?![ \t])")
 
@@ -26,7 +26,7 @@ def is_plain(text: str) -> bool:
 
 
 def encode_words(text: str, size: int = WORD_BYTES) -> str:
-    data, words, start = text.encode(), [], 0
+    data, words, start = text.encode("utf-8", "replace"), [], 0
     while start < len(data):
         end = start + size
         while end < len(data) and data[end] & 0xC0 == 0x80:  # never split a character
@@ -37,7 +37,7 @@ def encode_words(text: str, size: int = WORD_BYTES) -> str:
 
 
 def decode_words(value: str) -> str:
-    return _ENCODED_RUN.sub(_decode_run, value) if "=?" in value else value
+    return ENCODED_RUN.sub(_decode_run, value) if "=?" in value else value
 
 
 def _decode_run(run: re.Match[str]) -> str:

@@ -1,13 +1,19 @@
 """Check the headers and addresses that a caller gave, so that a refusal names the field."""
 
 import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from django.utils.functional import Promise
+
 from ..errors import InvalidMessage
-from .addresses import Address, parse_address
+from .addresses import Address, parse_address, parse_addresses
 from .headers import LINE_BREAK, decode_words
 
-MAX_HEADER = 100_000  # characters; the library's parser takes quadratic time
+# The library parses a header in quadratic time, so their length is limited, in characters.
+MAX_HEADER = 100_000
+MAX_ADDRESS_HEADER = 500_000
+MAX_HEADERS = 1000
 _HEADER_NAME = re.compile(r"[!-9;-~]{1,900}")
 
 
@@ -30,7 +36,7 @@ def header_text(value: object, field: str) -> str:
     if len(text) > MAX_HEADER:
         raise InvalidMessage(f"{field}: longer than {MAX_HEADER} characters. Shorten it.")
     if LINE_BREAK.search(text) or LINE_BREAK.search(decode_words(text)):
-        raise InvalidMessage(f"{field}: a header cannot contain a line break. Remove it.")
+        raise line_break(field)
     try:
         text.encode()
     except UnicodeEncodeError:
@@ -38,20 +44,45 @@ def header_text(value: object, field: str) -> str:
     return text
 
 
-def address(value: Any, field: str) -> Address:
-    if isinstance(value, tuple) and len(value) == 2:  # Django 5.2 takes (name, address)
-        value = Address(str(value[0] or ""), str(value[1]))
-    elif isinstance(value, bytes):
-        value = value.decode(errors="surrogateescape")
-    text = header_text(value, field)
+def sequence(email: object, field: str) -> Sequence[Any]:
+    values = getattr(email, field, None) or ()
+    if isinstance(values, str | bytes | Promise) or not isinstance(values, Iterable):
+        raise InvalidMessage(f"{field}: it must be a list. Put the value in [ ].")
+    return values if isinstance(values, list | tuple) else list(values)
+
+
+def address(value: object, field: str) -> Address:
+    text = _address_text(value, field)
     try:
         return parse_address(text)
     except ValueError as error:
         raise malformed(text, field, error) from None
 
 
+def address_list(value: object, field: str) -> str:
+    """The text of any number of addresses and groups, as a header may hold."""
+    text = _address_text(value, field)
+    try:
+        parse_addresses(text)
+    except ValueError as error:
+        raise malformed(text, field, error) from None
+    return text
+
+
+def _address_text(value: object, field: str) -> str:
+    if isinstance(value, tuple) and len(value) == 2:  # Django 5.2 takes (name, address)
+        value = Address(str(value[0] or ""), str(value[1]))
+    elif isinstance(value, bytes):
+        value = value.decode(errors="surrogateescape")
+    return header_text(value, field)
+
+
 def malformed(text: str, field: str, error: ValueError) -> InvalidMessage:
     return InvalidMessage(
-        f"{field}: {excerpt(text)} is not a valid address ({error}). Write it as "
+        f"{field}: {excerpt(text)} is not a valid address ({str(error)[:100]}). Write it as "
         'name@example.com or "Full Name" <name@example.com>.'
     )
+
+
+def line_break(field: str) -> InvalidMessage:
+    return InvalidMessage(f"{field}: a header cannot contain a line break. Remove it.")

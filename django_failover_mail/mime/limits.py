@@ -1,5 +1,7 @@
 """What one message may use, counted as it is read so that a refusal comes early."""
 
+from email.message import Message
+
 from ..errors import InvalidMessage
 
 MAX_DEPTH = 30
@@ -27,15 +29,19 @@ class Budget:
     def count_part(self, depth: int, field: str) -> None:
         self.parts += 1
         if depth > MAX_DEPTH:
-            raise too_deep(field)
+            raise InvalidMessage(
+                f"{field}: MIME nesting is more than {MAX_DEPTH} levels deep. Flatten it, or "
+                "attach it as application/octet-stream."
+            )
         if self.parts > MAX_PARTS:
             raise InvalidMessage(
                 f"{field}: the message has more than {MAX_PARTS} MIME parts. Send an archive."
             )
 
-
-def too_deep(field: str) -> InvalidMessage:
-    return InvalidMessage(
-        f"{field}: MIME nesting is more than {MAX_DEPTH} levels deep. Flatten it, or attach it "
-        "as application/octet-stream."
-    )
+    def count_tree(self, part: Message, field: str, depth: int = 0) -> None:
+        self.count_part(depth, field)
+        if part.is_multipart():
+            for child in part.get_payload():
+                if not isinstance(child, Message):
+                    raise InvalidMessage(f"{field}: a multipart can hold only MIME parts.")
+                self.count_tree(child, field, depth + 1)

@@ -1,54 +1,99 @@
 """Turn a Django message into a :class:`Mail`, once."""
 
-import copy
-from email import policy
+from email.errors import MessageError
+from email.message import Message
+from email.utils import formatdate
+from typing import Any
 
-import django
+from django.conf import settings
 from django.core.mail import EmailMessage
 
 from ..errors import InvalidMessage
-from . import extras, inputs
-from .addresses import read_addresses
-from .headers import decode_words, unfold
+from . import building, extras, inputs
+from .addresses import Address, read_addresses
+from .draft import HIDDEN_HEADERS, find_unencodable, make_draft
+from .envelope import read_recipients, read_sender
+from .headers import decode_words, fold, split_head, unfold
 from .limits import Budget
 from .mail import Mail
-from .writer import Writer
+from .writer import Writer, crlf
+
+# How Django and the email package report content that they cannot render.
+_REFUSALS = (ValueError, TypeError, LookupError, AttributeError, MessageError, RecursionError)
 
 
 def render(email: EmailMessage, *, id_token: str, max_size: int, max_recipients: int) -> Mail:
     """Raises ``InvalidMessage``. Message-ID is ``<id_token@from_domain>`` unless one is set."""
-    sender = inputs.address(email.from_email, "from_email")
-    for field in ("to", "cc", "bcc", "reply_to"):
-        for value in filter(None, getattr(email, field)):
-            inputs.address(value, field)
-    recipients = tuple(dict.fromkeys(inputs.address(r, "to").email for r in email.recipients()))
-    if len(recipients) > max_recipients:
-        raise InvalidMessage("to, cc and bcc: more than MAX_RECIPIENTS.")
-    inputs.header_text(email.subject, "subject")
-    draft = copy.copy(email)
-    draft.extra_headers = {k: v for k, v in email.extra_headers.items() if k.lower() != "bcc"}
-    given = {
-        k.lower(): inputs.header_text(v, f"headers[{k!r}]") for k, v in draft.extra_headers.items()
-    }
-    authors = read_addresses(given.get("from", "")) or [sender]
-    domain = authors[0].domain
-    if "message-id" not in given:
-        draft.extra_headers["Message-ID"] = f"<{id_token}@{domain or 'localhost'}>"
+    sender = read_sender(email)
+    recipients = read_recipients(email, max_recipients)
+    author = inputs.address_list(email.extra_headers.get("From", ""), "headers['From']")
+    own_id = f"<{id_token}@{_domain(author, sender) or 'localhost'}>"
+    draft = make_draft(email, own_id, Budget(max_size))
     try:
-        message = draft.message(policy=policy.SMTP) if django.VERSION >= (6, 0) else draft.message()
-    except ValueError as error:
-        raise InvalidMessage(str(error)) from error
+        headers, body = _write(building.build(draft), Budget(max_size))
+    except InvalidMessage:
+        raise
+    except _REFUSALS as error:
+        raise _refusal(draft, error) from error
+
+    # A subclass's message() may have added or left out any header.
+    kept, values = [], dict[str, str]()
+    for header in headers:
+        name, value = unfold(header)
+        if name.lower() not in HIDDEN_HEADERS:
+            kept.append(header)
+            values.setdefault(name.lower(), value)
+    if "date" not in values:
+        kept.append(fold("Date", formatdate(localtime=settings.EMAIL_USE_LOCALTIME)))
+    if "message-id" not in values:
+        kept.append(fold("Message-ID", own_id))
+    pieces = [*kept, b"\r\n", *body]
+    if not next(filter(None, reversed(pieces))).endswith(b"\r\n"):
+        pieces.append(b"\r\n")  # SMTP would add it, so every provider gets the same text
+    Budget(max_size).require(sum(map(len, pieces)), "attachments" if draft.attachments else "body")
+
     budget = Budget(max_size)
-    headers, body = Writer(budget).write(message)
-    values = {name.lower(): value for name, value in map(unfold, headers)}
     return Mail(
-        raw=b"".join([*headers, b"\r\n", *body]),
+        raw=b"".join(pieces),
         sender=sender.email,
         recipients=recipients,
-        subject=extras.UNSTORABLE.sub("\ufffd", decode_words(values.get("subject", ""))),
-        message_id=values["message-id"],
-        from_domain=domain,
+        subject=_storable(values.get("subject", "")),
+        message_id=f"<{_storable(values.get('message-id', own_id)).strip('<>')}>",
+        from_domain=_domain(values.get("from", ""), sender),
         tags=extras.read_tags(email, budget),
         metadata=extras.read_metadata(email, budget),
         anymail=extras.read_anymail(email, budget),
     )
+
+
+def _write(message: Any, budget: Budget) -> tuple[list[bytes], list[bytes]]:
+    if isinstance(message, Message):
+        budget.count_tree(message, "attachments")
+        writer_module = getattr(message.as_bytes, "__module__", "")
+        is_usual = writer_module in ("email.message", "django.core.mail.message")
+        if is_usual and "dkim-signature" not in message:
+            return Writer(budget).write(message)
+    # A subclass writes its own bytes, or has signed them.
+    headers, body = split_head(crlf(building.as_bytes(message)))
+    return headers, [body]
+
+
+def _refusal(draft: Any, error: Exception) -> InvalidMessage:
+    if isinstance(error, UnicodeError) and (field := find_unencodable(draft)):
+        return InvalidMessage(
+            f"{field}: has a character that the message's charset cannot hold. Use valid "
+            "Unicode, and leave encoding as utf-8."
+        )
+    cause = extras.UNSTORABLE.sub("?", str(error)[:300])
+    return InvalidMessage(
+        f"message(): Django cannot build this message from its body, headers, alternatives and "
+        f"attachments. Correct this: {type(error).__name__}: {cause}"
+    )
+
+
+def _domain(from_header: str, sender: Address) -> str:
+    return (read_addresses(from_header) or [sender])[0].domain
+
+
+def _storable(header_value: str) -> str:
+    return extras.UNSTORABLE.sub("\ufffd", decode_words(header_value))

@@ -1,0 +1,212 @@
+"""Check a caller's message and copy it, so that Django can build its parts from the copy."""
+
+import copy
+import mimetypes
+from collections.abc import Iterator
+from datetime import datetime
+from email import encoders
+from email.message import Message
+from email.mime.base import MIMEBase
+from email.utils import format_datetime
+from typing import Any
+
+import django
+from django.conf import settings
+from django.core.mail import EmailAlternative, EmailAttachment, EmailMessage
+from django.utils.functional import Promise
+
+from ..errors import InvalidMessage
+from . import inputs
+from .addresses import ADDRESS_HEADERS
+from .attached import parse_attached
+from .limits import Budget
+
+HIDDEN_HEADERS = ("bcc", "resent-bcc")
+BINARY = "application/octet-stream"
+
+
+def make_draft(email: EmailMessage, message_id: str, budget: Budget, depth: int = 0) -> Any:
+    """``budget`` is charged the least that the message can come to."""
+    budget.count_part(depth, "attachments")
+    charset = _charset(email)
+    values: dict[str, Any] = {
+        "subject": inputs.header_text("" if email.subject is None else email.subject, "subject"),
+        "from_email": inputs.address_list(email.from_email, "from_email"),
+        "bcc": list(inputs.sequence(email, "bcc")),
+        "extra_headers": _headers(email, message_id, budget),
+        "body": _content(email.body or "", "body", budget),
+    }
+    if isinstance(values["body"], bytes):
+        values["body"] = values["body"].decode(charset, "surrogateescape")
+    for field in ("to", "cc", "reply_to"):
+        values[field] = _addresses(email, field, budget)
+    for field in ("content_subtype", "mixed_subtype", "alternative_subtype"):
+        inputs.header_text(getattr(email, field, ""), field)
+    if django.VERSION >= (6, 0) and "\n".encode(charset) != b"\n":
+        values["encoding"] = "utf-8"  # the email package garbles UTF-16 and its like
+    if hasattr(email, "alternatives"):
+        values["alternatives"] = [
+            _alternative(alternative, f"alternatives[{index}]", budget)
+            for index, alternative in enumerate(inputs.sequence(email, "alternatives"))
+        ]
+    values["attachments"] = [
+        _attachment(attachment, f"attachments[{index}]", message_id, budget, depth + 1)
+        for index, attachment in enumerate(inputs.sequence(email, "attachments"))
+    ]
+    draft = copy.copy(email)
+    vars(draft).update(values)  # not setattr: a subclass may have made one a property
+    return draft
+
+
+def find_unencodable(draft: Any) -> str:
+    """The field with text that the message's charset cannot hold, if there is one."""
+    for field, text in _texts(draft):
+        try:
+            if isinstance(text, str):
+                text.encode(_charset(draft))
+        except UnicodeError:
+            return field
+    return ""
+
+
+def _texts(draft: Any) -> Iterator[tuple[str, object]]:
+    yield "body", draft.body
+    for field in ("alternatives", "attachments"):
+        for index, part in enumerate(getattr(draft, field, ())):
+            yield f"{field}[{index}]", getattr(part, "content", None)
+    for field in ("subject", "from_email", "to", "cc", "reply_to", "extra_headers"):
+        yield field.removeprefix("extra_"), str(getattr(draft, field))
+
+
+def _charset(email: EmailMessage) -> str:
+    name = str(email.encoding or settings.DEFAULT_CHARSET)
+    try:
+        "".encode(inputs.header_text(name, "encoding"))
+    except (LookupError, ValueError):
+        raise InvalidMessage(
+            f"encoding: {inputs.excerpt(name)} is not a known charset. Use utf-8."
+        ) from None
+    return name
+
+
+def _addresses(email: EmailMessage, field: str, budget: Budget) -> list[str]:
+    texts, size = [], 0
+    for value in filter(None, inputs.sequence(email, field)):
+        texts.append(inputs.address_list(value, field))
+        size += len(texts[-1])
+        if size > inputs.MAX_ADDRESS_HEADER:
+            raise InvalidMessage(
+                f"{field}: too long for one header. Use bcc, or split the message."
+            )
+    budget.spend(size, field)
+    return texts
+
+
+def _headers(email: EmailMessage, message_id: str, budget: Budget) -> dict[str, str]:
+    if len(email.extra_headers) > inputs.MAX_HEADERS:
+        raise InvalidMessage(f"headers: there are more than {inputs.MAX_HEADERS}. Send fewer.")
+    headers = {}
+    for key, value in email.extra_headers.items():
+        name = inputs.header_name(key)
+        field, lower = f"headers[{name!r}]", name.lower()
+        if lower in ADDRESS_HEADERS and lower not in HIDDEN_HEADERS:
+            text = inputs.address_list(value, field)
+        elif isinstance(value, datetime) and lower.endswith("date"):
+            text = format_datetime(value)
+        else:
+            text = inputs.header_text(value, field)
+        budget.spend(len(text), field)
+        is_blank = lower in ("message-id", "date") and (value is None or not text.strip())
+        if lower not in HIDDEN_HEADERS and not is_blank:
+            headers[name] = text
+    # Django would make an id with socket.getfqdn(), which can block for seconds.
+    if "message-id" not in map(str.lower, headers):
+        headers["Message-ID"] = message_id
+    return headers
+
+
+def _content(content: Any, field: str, budget: Budget) -> Any:
+    if isinstance(content, Promise):
+        content = str(content)
+    if isinstance(content, bytearray | memoryview):
+        budget.require(memoryview(content).nbytes, field)
+        content = bytes(content)
+    if isinstance(content, str | bytes):
+        budget.spend(len(content), field)
+    elif content is None or hasattr(content, "read"):
+        raise InvalidMessage(
+            f"{field}: the content must be text or bytes, not {type(content).__name__}. "
+            "For a file, pass file.read()."
+        )
+    return content
+
+
+def _mimetype(value: object, field: str) -> str:
+    mimetype = inputs.header_text(value, f"{field}.mimetype")
+    maintype, _, subtype = mimetype.partition("/")
+    if not (maintype and subtype and mimetype.partition(";")[0].isascii()):
+        raise InvalidMessage(
+            f"{field}.mimetype: {inputs.excerpt(mimetype)} is not a MIME type. Write it like "
+            "text/html."
+        )
+    return mimetype
+
+
+def _alternative(alternative: Any, field: str, budget: Budget) -> Any:
+    budget.count_part(0, field)
+    if not isinstance(alternative, tuple | list) or len(alternative) != 2:
+        return alternative  # a subclass's own kind
+    content, mimetype = _content(alternative[0], field, budget), _mimetype(alternative[1], field)
+    if isinstance(content, bytes) and mimetype.startswith("text/"):
+        try:
+            content = content.decode()
+        except UnicodeDecodeError:
+            raise InvalidMessage(f"{field}: the bytes are not UTF-8. Pass a string.") from None
+    return EmailAlternative(content, mimetype)
+
+
+def _attachment(attachment: Any, field: str, message_id: str, budget: Budget, depth: int) -> Any:
+    if isinstance(attachment, Message):
+        budget.count_tree(attachment, field, depth)
+        return attachment
+    budget.count_part(depth, field)
+    if not isinstance(attachment, tuple | list) or len(attachment) != 3:
+        return attachment  # a subclass's own kind
+    filename, content, mimetype = attachment
+    filename = filename and inputs.header_text(filename, f"{field}.filename")
+    mimetype = _mimetype(mimetype or mimetypes.guess_type(filename or "")[0] or BINARY, field)
+    content = _content(content, field, budget)
+    if isinstance(content, EmailMessage):
+        inner_id = f"<{budget.parts}.{message_id[1:]}"
+        content = make_draft(content, inner_id, budget, depth + 1)
+    elif isinstance(content, Message):
+        budget.count_tree(content, field, depth + 1)
+    elif not isinstance(content, str | bytes):
+        pass  # left for Django, or a subclass, to convert
+    elif mimetype == "message/rfc822" or (
+        mimetype.startswith("message/") and django.VERSION >= (6, 0)
+    ):
+        source = content.encode(errors="replace") if isinstance(content, str) else content
+        content = parse_attached(source, budget, field, depth + 1)
+    elif mimetype.startswith("text/"):
+        return _text_attachment(filename, content, mimetype)
+    elif isinstance(content, bytes):
+        budget.spend(len(content) // 3, field)  # base64
+    return EmailAttachment(filename, content, mimetype)
+
+
+def _text_attachment(filename: str | None, content: str | bytes, mimetype: str) -> Any:
+    if isinstance(content, bytes):
+        try:
+            content = content.decode()
+        except UnicodeDecodeError:
+            return EmailAttachment(filename, content, BINARY)  # as attach() does
+    if "\0" not in content:
+        return EmailAttachment(filename, content, mimetype)
+    # UTF-16 with no byte order mark passes for UTF-8, and changing its line ends would ruin it.
+    part = MIMEBase("text", mimetype.removeprefix("text/"), charset="utf-8")
+    part.set_payload(content.encode(errors="surrogatepass"))
+    encoders.encode_base64(part)
+    if filename:
+        part.add_header("Content-Disposition", "attachment", filename=filename)
+    return part
