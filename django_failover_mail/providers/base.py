@@ -15,7 +15,15 @@ from ..results import Fault, Outcome, Result
 from .capabilities import Capabilities
 from .scrubbing import Scrubber
 
-__all__ = ["Account", "Adapter", "Capabilities", "CredentialCheck", "Misconfigured", "describe"]
+__all__ = [
+    "Account",
+    "Adapter",
+    "Capabilities",
+    "CredentialCheck",
+    "Misconfigured",
+    "describe",
+    "left_out_note",
+]
 
 
 @dataclass(frozen=True)
@@ -154,17 +162,11 @@ class Adapter:
 
     def _left_out(self, mail: Mail) -> str:
         """What this kind has no place for at all. A kind with a limit notes its own surplus."""
-        carries, names = self.carries, []
-        if mail.tags and carries.max_tags == 0:
-            names.append("tags")
-        if mail.metadata and not carries.metadata:
-            names.append("metadata")
-        uses_from = not (carries.mime or carries.envelope_sender)
-        if uses_from and mail.sender.lower() != mail.fields.from_.email.lower():
-            names.append("the envelope sender")
-        return (
-            f"Left out, as {self.label} has no place for it: {', '.join(names)}." if names else ""
-        )
+        return left_out_note(self.label, list(self.carries.left_out(mail)))
+
+
+def left_out_note(label: str, names: list[str]) -> str:
+    return f"Left out, as {label} cannot carry it: {', '.join(names)}." if names else ""
 
 
 def describe(error: BaseException) -> str:

@@ -7,6 +7,8 @@ from pathlib import PurePosixPath
 from ..mime import Fields, Mail
 
 MB = 1_000_000
+# Anymail attributes that decide neither what is said nor to whom. Mail goes on without them.
+ANYMAIL_HINTS = ("envelope_sender", "track_clicks", "track_opens")
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Capabilities:
 
     def obstacles(self, mail: Mail) -> Iterator[str]:
         """What the mail has that this kind cannot carry, each as the object of a sentence."""
-        if mail.anymail and not self.anymail:
-            yield f"the Anymail attributes {', '.join(mail.anymail)}"
+        if not self.anymail and (names := [n for n in mail.anymail if n not in ANYMAIL_HINTS]):
+            yield f"the Anymail attributes {', '.join(names)}"
         if mail.partial and not self.envelope:
             yield "mail for only some of the recipients that its headers name"
         if self.max_recipients and len(mail.recipients) > self.max_recipients:
@@ -58,6 +60,18 @@ class Capabilities:
         yield from self._in_headers(mail.fields)
         yield from self._in_bodies(mail.fields, templated="template_id" in mail.anymail)
         yield from self._in_attachments(mail.fields)
+
+    def left_out(self, mail: Mail) -> Iterator[str]:
+        """What the mail has that this kind drops. None of it is content."""
+        if mail.tags and self.max_tags == 0:
+            yield "tags"
+        if mail.metadata and not self.metadata:
+            yield "metadata"
+        if not self.anymail:
+            yield from (name for name in mail.anymail if name in ANYMAIL_HINTS)
+        bounces_to_from = not (self.mime or self.envelope_sender)
+        if bounces_to_from and mail.sender.lower() != mail.fields.from_.email.lower():
+            yield "the envelope sender"
 
     def _in_addresses(self, fields: Fields, recipients: tuple[str, ...]) -> Iterator[str]:
         shown = {address.email.lower() for address in (*fields.to, *fields.cc)}

@@ -10,11 +10,11 @@ from dataclasses import replace
 from django.utils.translation import gettext_lazy as _
 
 from ..mime import Mail
-from ..results import Fault, Outcome, Refusal, Result
+from ..results import Fault, Outcome, Result
 from .base import Adapter, Capabilities, CredentialCheck, Misconfigured
 from .smtp_connection import Connection, Refused
 from .smtp_options import DEFAULT_PORTS, SMTPOptions
-from .smtp_replies import Reply
+from .smtp_replies import Reply, nobody_taken, refusals
 
 MAX_IDLE = 60  # seconds; firewalls forget idle connections without telling either end
 MAX_PIPELINE = 100  # commands; a longer burst could fill both sides' buffers
@@ -123,15 +123,7 @@ class SMTP(Adapter):
             result = self._failure(connection, error)
         if result.fault == Fault.RECIPIENT and len(mail.recipients) - len(refused) > 1:
             result = replace(result, fault=Fault.MESSAGE)  # the server did not say which one
-        if not refused:
-            return result
-        refusals = {
-            address: Refusal(
-                str(reply), reply.fault("RCPT") != Fault.PROVIDER and not reply.temporary
-            )
-            for address, reply in refused.items()
-        }
-        return replace(result, refusals=refusals)
+        return replace(result, refusals=refusals(refused)) if refused else result
 
     def _unfit(self, connection: Connection, mail: Mail) -> Result | None:
         """Some limits are known only once the server has introduced itself."""
@@ -169,7 +161,8 @@ class SMTP(Adapter):
                     self.close()
             except OSError:
                 self.close()
-            return self._nobody_taken(list(refused.values()))
+            reply, _fault, retryable = nobody_taken(refused.values())
+            return replace(self._refusal("RCPT", reply), retryable=retryable)
         connection.stage = "DATA"
         connection.expect(next(replies), 354)
 
@@ -190,10 +183,6 @@ class SMTP(Adapter):
             response_body=str(reply),
             provider_message_id=reply.queue_id,
         )
-
-    def _nobody_taken(self, replies: list[Reply]) -> Result:
-        reply = min(replies, key=lambda r: (r.fault("RCPT") != Fault.PROVIDER, not r.temporary))
-        return replace(self._refusal("RCPT", reply), retryable=any(r.temporary for r in replies))
 
     def _refusal(self, stage: str, reply: Reply) -> Result:
         fault, hint = reply.fault(stage), ""

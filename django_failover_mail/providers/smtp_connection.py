@@ -121,7 +121,7 @@ class Connection(smtplib.SMTP):
             reply = self.ask(encode(f"{username} {digest}"))
         else:
             raise Misconfigured(
-                f"The server offers no login by password (it offers {' '.join(offered) or 'none'}). "
+                f"The server offers no login by password (AUTH: {' '.join(offered) or 'none'}). "
                 "Many do so only over STARTTLS or TLS. If it needs no login, clear the username."
             )
         self.expect(reply, 235)

@@ -1,9 +1,10 @@
 """What an SMTP server's replies mean. Servers agree on little, so the words count too."""
 
 import re
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from ..results import Fault
+from ..results import Fault, Refusal
 
 ENHANCED_CODE = re.compile(r"#?[245]\.(\d{1,3}\.\d{1,3})\b")
 # Replies quote addresses, and relay@example.com says nothing about relaying.
@@ -83,3 +84,17 @@ class Reply(NamedTuple):
         if self.code == 552 or (stage == "the message" and not self.temporary):
             return Fault.MESSAGE
         return Fault.PROVIDER
+
+
+def refusals(refused: Mapping[str, Reply]) -> dict[str, Refusal]:
+    """An address is refused for good only if the server has something against that address."""
+    return {
+        address: Refusal(str(reply), not reply.temporary and reply.fault("RCPT") != Fault.PROVIDER)
+        for address, reply in refused.items()
+    }
+
+
+def nobody_taken(replies: Collection[Reply]) -> tuple[Reply, Fault, bool]:
+    """The reply that speaks for all, whose fault it is, and whether a retry may help."""
+    reply = min(replies, key=lambda r: (r.fault("RCPT") != Fault.PROVIDER, not r.temporary))
+    return reply, reply.fault("RCPT"), any(r.temporary for r in replies)

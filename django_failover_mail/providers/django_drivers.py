@@ -1,0 +1,150 @@
+"""How to drive a Django email backend, and how much can be learnt from it."""
+
+import smtplib
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from django.core.mail.backends import console, dummy, locmem
+
+from ..mime import Mail
+from ..results import Fault, Outcome, Result
+from .base import Capabilities, CredentialCheck
+from .django_errors import read_error, smtp_reply, unknown
+from .django_message import StoredEmail
+from .smtp_replies import Reply, nobody_taken, refusals
+
+# Nothing tells whether an unfamiliar backend reads the fields or the MIME, so both must be whole.
+FIELDS = Capabilities(
+    envelope_sender=True,
+    max_tags=None,
+    metadata=True,
+    no_to=True,
+    empty_subject=True,
+    empty_body=True,
+    other_alternatives=True,
+    unnamed_attachments=True,
+    empty_attachments=True,
+)
+MIME = replace(FIELDS, mime=True, envelope=True, own_message_id=True)
+
+
+class Driver:
+    """Any backend. It is opened for each try, since nothing says that it survives idleness."""
+
+    def __init__(self, backend: Any, timeout: float) -> None:
+        self.backend = backend
+
+    def carries(self, mail: Mail) -> Capabilities:
+        local = (console.EmailBackend, dummy.EmailBackend, locmem.EmailBackend)
+        return replace(MIME, eai=True) if isinstance(self.backend, local) else FIELDS
+
+    def obstacle(self, mail: Mail) -> str:
+        return next(self.carries(mail).obstacles(mail), "")
+
+    def prepare(self, mail: Mail) -> tuple[StoredEmail, list[str]]:
+        """The message for the backend, and what was left out of it."""
+        email, carries = StoredEmail(mail), self.carries(mail)
+        email.use_envelope_sender(mail)
+        if mail.tags and carries.max_tags != 0:
+            vars(email)["tags"] = list(mail.tags)
+        if mail.metadata and carries.metadata:
+            vars(email)["metadata"] = dict(mail.metadata)
+        return email, list(carries.left_out(mail))
+
+    def open(self) -> None:
+        if hasattr(self.backend, "open"):
+            self.backend.open()
+
+    def send(self, email: StoredEmail, mail: Mail) -> Result:
+        try:
+            count = self.backend.send_messages([email])
+        except smtplib.SMTPRecipientsRefused as error:
+            return read_refusals(error.recipients, mail)
+        except Exception as error:
+            return read_error(error, may_have_sent=self.may_have_sent())
+        if count is None:
+            return unknown("The backend's send_messages() returned None. It must return a count.")
+        if not count:
+            return Result(Outcome.FAILED, Fault.PROVIDER, error="The backend sent 0 messages.")
+        return Result(Outcome.ACCEPTED)
+
+    def may_have_sent(self) -> bool:
+        return True
+
+    def check(self) -> CredentialCheck:
+        return CredentialCheck(None, "The backend loads. Only sending can test its credentials.")
+
+    def rest(self) -> None:
+        """The try is over."""
+        self.close()
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self.backend.close()
+
+
+class SMTPDriver(Driver):
+    """Django's SMTP backend and its subclasses, which discard refusals and the final reply."""
+
+    def carries(self, mail: Mail) -> Capabilities:
+        return replace(MIME, max_tags=0, metadata=False)
+
+    def send(self, email: StoredEmail, mail: Mail) -> Result:
+        self._began_data = False
+        refused: dict[str, tuple[int, bytes]] = {}
+        final: list[Reply] = []
+        client = self.backend.connection
+        rcpt, data = client.rcpt, client.data
+
+        def watch_rcpt(address: str, *args: Any) -> Any:
+            if (answer := rcpt(address, *args))[0] not in (250, 251):
+                refused[address] = answer
+            return answer
+
+        def watch_data(message: bytes) -> Any:
+            self._began_data = True
+            final.append(smtp_reply(*(answer := data(message))))
+            return answer
+
+        client.rcpt, client.data = watch_rcpt, watch_data
+        result = super().send(email, mail)
+        if final and final[0].ok:
+            reply = final[0]
+            result = Result(Outcome.ACCEPTED, None, False, None, reply.code, "", str(reply))
+            result = replace(result, provider_message_id=reply.queue_id)
+        return replace(result, refusals=refusals(in_envelope(refused, mail)))
+
+    def may_have_sent(self) -> bool:
+        return self._began_data
+
+    def check(self) -> CredentialCheck:
+        return CredentialCheck(True, f"Connected to {self.backend.host}:{self.backend.port}.")
+
+    def close(self) -> None:
+        with suppress(AttributeError, OSError):
+            self.backend.connection.sock.settimeout(0.2)  # the answer to QUIT changes nothing
+        super().close()
+
+
+def in_envelope(refused: dict[str, tuple[int, bytes]], mail: Mail) -> dict[str, Reply]:
+    spelled = {address.lower(): address for address in mail.recipients}
+    return {
+        address if address in mail.recipients else spelled[address.lower()]: smtp_reply(*answer)
+        for address, answer in refused.items()
+        if address.lower() in spelled
+    }
+
+
+def read_refusals(refused: dict[str, tuple[int, bytes]], mail: Mail) -> Result:
+    replies = [smtp_reply(*answer) for answer in refused.values()] or [Reply(450, "")]
+    reply, fault, retryable = nobody_taken(replies)
+    return Result(
+        Outcome.FAILED,
+        fault,
+        retryable,
+        status_code=reply.code,
+        error=f"The server answered RCPT with: {reply}",
+        response_body=str(reply),
+        refusals=refusals(in_envelope(refused, mail)),
+    )
