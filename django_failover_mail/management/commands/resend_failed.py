@@ -1,0 +1,190 @@
+from collections import Counter, defaultdict
+from email.utils import parseaddr
+from typing import Any
+
+from django.core.management.base import CommandError, CommandParser
+
+from ... import delivery
+from ...conf import get_settings
+from ...delivery.resend import Batch, LeftOut, Selection, requeue, select
+from ...models import DeliveryAttempt, Message, Provider
+from ...routing.status import Status
+from ..base import MailCommand, UsageError, counted, tally, whole_number
+from ..since import parse_since
+
+LISTED = 20  # messages shown one by one, below --verbosity 2
+EXAMPLES = 5  # ids shown for each reason
+
+REASONS = {
+    LeftOut.MISSING: "no message has that id",
+    LeftOut.SENT: "already sent",
+    LeftOut.OWED: "already queued or being sent",
+    LeftOut.UNMATCHED: "not matched by --to or --provider",
+    LeftOut.OLD: "failed too long ago; use an earlier --since, or --all",
+    LeftOut.HELD: "held, and perhaps already delivered; use --include-held",
+    LeftOut.REPLACED: "replaced by a later message with the same idempotency key",
+    LeftOut.PURGED: "the body was purged",
+    LeftOut.EXPIRED: "expired (past expires_at); name the id to send it anyway",
+    LeftOut.REFUSED: "every remaining recipient was refused for good; name the id to try again",
+    LeftOut.LIMIT: "beyond --limit",
+}
+
+
+class Command(MailCommand):
+    help = (
+        "Queue failed and partly sent mail again, with a fresh budget of passes.\n"
+        "Recipients who were accepted never get a second copy."
+    )
+    epilog = """\
+examples:
+  resend_failed                            what failed in the last 24 hours
+  resend_failed --since 3d --dry-run       look first
+  resend_failed --to ann@example.com --all
+  resend_failed 1041 1042 --now
+
+exit codes:
+  0  done, or nothing to do
+  1  a named message cannot be resent, or mail delivered here failed again
+  2  bad arguments"""
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        add = parser.add_argument
+        add(
+            "ids",
+            nargs="*",
+            metavar="ID",
+            help="Take these messages, even if old, held, cancelled, expired or refused for good.",
+        )
+        add(
+            "--since",
+            metavar="WHEN",
+            help="Mail that failed since then: 2h, 3d, 2026-03-04 or 2026-03-04T15:30. "
+            "The default is 24h.",
+        )
+        add("--all", action="store_true", help="Mail of any age.")
+        add("--to", metavar="ADDRESS", help="Only mail with this recipient.")
+        add("--provider", metavar="NAME", help="Only mail that was tried at this provider.")
+        add("--include-held", action="store_true", help="Also held mail, which may arrive twice.")
+        add("--limit", metavar="N", help="At most this many messages, oldest first.")
+        add("--via", metavar="NAME", help="Send through this provider alone, whatever the route.")
+        add("--dry-run", action="store_true", help="Say what would be queued, and change nothing.")
+        add("--now", action="store_true", help="Deliver in this process, without a worker.")
+
+    def handle(self, *, dry_run: bool, now: bool, **options: Any) -> None:
+        selection, via = read_selection(options), read_via(options["via"])
+        now = now or not get_settings().can_wait
+        self.listed = self.refused_recipients = 0
+        self.left_out: Counter[LeftOut] = Counter()
+        self.examples: dict[LeftOut, list[int]] = defaultdict(list)
+        self.delivered: Counter[str] = Counter()
+        queued, woken = 0, True
+        for batch in select(selection):
+            self.note(batch)
+            if dry_run:
+                queued += len(batch.chosen)
+            elif batch.chosen:
+                taken = requeue(batch.chosen, via=via, force=bool(selection.ids))
+                queued += taken
+                self.left_out[LeftOut.OWED] += len(batch.chosen) - taken
+                if now:
+                    ids = [message.pk for message in batch.chosen]
+                    self.delivered += delivery.deliver(ids, progress=self.show_delivery)
+                # After each batch, so that an interrupted run strands nothing.
+                if woken and (not now or self.delivered[Status.QUEUED]):
+                    woken = delivery.wake_workers()
+            self.progress(f"So far: {queued:,} taken, {self.left_out.total():,} left out.")
+        self.summarise("Would queue" if dry_run else "Queued", queued)
+        if not woken:
+            self.say("No worker could be woken. The mail waits for one, or for send_pending_mail.")
+        self.set_exit_code(named=bool(selection.ids))
+
+    def note(self, batch: Batch) -> None:
+        for message in batch.chosen:
+            self.listed += 1
+            self.say(describe(message), verbosity=1 if self.listed <= LISTED else 2)
+        for why, ids in batch.left_out.items():
+            self.left_out[why] += len(ids)
+            self.examples[why] = (self.examples[why] + ids)[:EXAMPLES]
+        self.refused_recipients += batch.refused_recipients
+
+    def show_delivery(self, statuses: Counter[str]) -> None:
+        if so_far := self.delivered + statuses:
+            self.progress(f"So far: {tally(so_far)}.")
+
+    def summarise(self, verb: str, queued: int) -> None:
+        if self.listed > LISTED and self.verbosity == 1:
+            self.say(f"  and {self.listed - LISTED:,} more; --verbosity 2 lists them all")
+        self.say(f"{verb} {counted(queued)}.")
+        for why, reason in REASONS.items():
+            if number := self.left_out[why]:
+                ids = [f"#{pk}" for pk in self.examples[why]]
+                shown = ", ".join(ids if len(ids) == number else [*ids, "..."])
+                self.say(f"Left out {counted(number)}{f' ({shown})' if ids else ''}: {reason}.")
+        if self.refused_recipients:
+            self.say(f"Left out {counted(self.refused_recipients, 'recipient')}: refused for good.")
+        if self.delivered:
+            self.say(f"Delivered here: {tally(self.delivered)}.")
+
+    def set_exit_code(self, *, named: bool) -> None:
+        for why in (LeftOut.MISSING, LeftOut.REPLACED, LeftOut.PURGED):
+            if named and self.left_out[why]:
+                ids = ", ".join(f"#{pk}" for pk in self.examples[why])
+                raise CommandError(f"Cannot resend {ids}: {REASONS[why]}.")
+        if failed := self.delivered[Status.FAILED]:
+            raise CommandError(f"{counted(failed)} failed again. Run check_mail to see why.")
+
+
+def describe(message: Message) -> str:
+    first, *others = message.recipients or ("nobody",)
+    to = f"{first} and {len(others)} more" if others else first
+    return f"  #{message.pk} to {to}: {message.subject[:60]}"
+
+
+def read_selection(options: dict[str, Any]) -> Selection:
+    words = [word for item in options["ids"] for word in str(item).replace(",", " ").split()]
+    if options["ids"] and not words:  # an empty shell variable must not select everything
+        raise UsageError("An ID is empty.")
+    ids = [whole_number("An ID", word.removeprefix("#"), 1) for word in words]
+    since, to, limit = options["since"], options["to"], options["limit"]
+    if since is not None and options["all"]:
+        raise UsageError("Give --since or --all, not both.")
+    if since is None and not ids and not options["all"]:
+        since = "24h"
+    try:
+        since = None if since is None else parse_since(since)
+    except ValueError as error:
+        raise UsageError(f"--since {error}") from None
+    address = parseaddr(to or "")[1]
+    if to is not None and (to.count("@") != 1 or not all(address.rpartition("@"))):
+        raise UsageError(f"--to takes one whole address, such as ann@example.com, not {to!r}.")
+    return Selection(
+        ids=ids,
+        since=since,
+        to=address,
+        provider=read_provider(options["provider"]),
+        include_held=options["include_held"],
+        limit=None if limit is None else whole_number("--limit", limit, 0),
+    )
+
+
+def read_provider(given: str | None) -> str:
+    if given is None:
+        return ""
+    name, names = given.strip().lower(), list(Provider.objects.values_list("name", flat=True))
+    if name not in names and not (name and DeliveryAttempt.objects.filter(provider_name=name)[:1]):
+        raise UsageError(
+            f"No provider is named {given!r}. There are: {', '.join(names) or 'none'}."
+        )
+    return name
+
+
+def read_via(given: str | None) -> str:
+    if given is None:
+        return ""
+    names = list(Provider.objects.enabled().values_list("name", flat=True))
+    if given.strip().lower() not in names:
+        raise UsageError(
+            f"--via needs an enabled provider, not {given!r}. "
+            f"There are: {', '.join(names) or 'none'}."
+        )
+    return given.strip().lower()
