@@ -28,7 +28,7 @@ BINARY = "application/octet-stream"
 def make_draft(email: EmailMessage, message_id: str, budget: Budget, depth: int = 0) -> Any:
     """``budget`` is charged the least that the message can come to."""
     budget.count_part(depth, "attachments")
-    charset = _charset(email)
+    charset = read_charset(email)
     values: dict[str, Any] = {
         "subject": inputs.header_text("" if email.subject is None else email.subject, "subject"),
         "from_email": inputs.address_list(email.from_email, "from_email"),
@@ -63,7 +63,7 @@ def find_unencodable(draft: Any) -> str:
     for field, text in _texts(draft):
         try:
             if isinstance(text, str):
-                text.encode(_charset(draft))
+                text.encode(read_charset(draft))
         except UnicodeError:
             return field
     return ""
@@ -78,7 +78,7 @@ def _texts(draft: Any) -> Iterator[tuple[str, object]]:
         yield field.removeprefix("extra_"), str(getattr(draft, field))
 
 
-def _charset(email: EmailMessage) -> str:
+def read_charset(email: EmailMessage) -> str:
     name = str(email.encoding or settings.DEFAULT_CHARSET)
     try:
         "".encode(inputs.header_text(name, "encoding"))

@@ -11,7 +11,7 @@ from django.core.mail import EmailMessage
 from ..errors import InvalidMessage
 from . import building, extras, inputs
 from .addresses import Address, read_addresses
-from .draft import HIDDEN_HEADERS, find_unencodable, make_draft
+from .draft import HIDDEN_HEADERS, find_unencodable, make_draft, read_charset
 from .envelope import read_recipients, read_sender
 from .headers import decode_words, fold, split_head, unfold
 from .limits import Budget
@@ -30,7 +30,7 @@ def render(email: EmailMessage, *, id_token: str, max_size: int, max_recipients:
     own_id = f"<{id_token}@{_domain(author, sender) or 'localhost'}>"
     draft = make_draft(email, own_id, Budget(max_size))
     try:
-        headers, body = _write(building.build(draft), Budget(max_size))
+        headers, body = _write(building.build(draft), read_charset(draft), Budget(max_size))
     except InvalidMessage:
         raise
     except _REFUSALS as error:
@@ -66,13 +66,13 @@ def render(email: EmailMessage, *, id_token: str, max_size: int, max_recipients:
     )
 
 
-def _write(message: Any, budget: Budget) -> tuple[list[bytes], list[bytes]]:
+def _write(message: Any, charset: str, budget: Budget) -> tuple[list[bytes], list[bytes]]:
     if isinstance(message, Message):
         budget.count_tree(message, "attachments")
         writer_module = getattr(message.as_bytes, "__module__", "")
         is_usual = writer_module in ("email.message", "django.core.mail.message")
         if is_usual and "dkim-signature" not in message:
-            return Writer(budget).write(message)
+            return Writer(budget, charset).write(message)
     # A subclass writes its own bytes, or has signed them.
     headers, body = split_head(crlf(building.as_bytes(message)))
     return headers, [body]

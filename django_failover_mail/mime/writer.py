@@ -32,8 +32,9 @@ def crlf(data: bytes) -> bytes:
 
 
 class Writer:
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: Budget, charset: str) -> None:
         self.budget = budget
+        self.charset = charset  # in which Django encoded the message's strings
 
     def write(self, part: Message, field: str = "body") -> tuple[list[bytes], list[bytes]]:
         """The part's headers, and its body in pieces."""
@@ -73,13 +74,24 @@ class Writer:
         encoding = str(part.get("content-transfer-encoding", "")).strip().lower()
         is_container = content_type.startswith(("multipart/", "message/"))
         if encoding in ("", "7bit", "8bit", "binary") and not is_container:
-            content = lines if _is_text(content_type, data, field) else data
+            content = lines if self._is_text(part, data, field) else data
             if content != lines or not _fits_smtp(lines):
                 self.budget.require(len(content) * 4 // 3, field)
                 changed["Content-Transfer-Encoding"] = "base64"
                 lines = crlf(base64.encodebytes(content))
         self.budget.spend(len(lines), field)
         return changed, [lines]
+
+    def _is_text(self, part: Message, data: bytes, field: str) -> bool:
+        """Whether line ends may change. In an attachment: if it is UTF-8, or Django encoded it."""
+        if part.get_content_maintype() != "text":
+            return False
+        if field != "attachments":
+            return True
+        if b"\0" in data:
+            return False
+        is_utf8 = data.decode(errors="replace").encode() == data
+        return is_utf8 or part.get_content_charset() == self.charset.lower()
 
     def _multipart(
         self, part: Message, content_type: str, children: list[Message], field: str
@@ -113,18 +125,6 @@ class Writer:
 
 def _fits_smtp(lines: bytes) -> bool:
     return b"\0" not in lines and not _LONG_LINE.search(b"\n%b\r" % lines)
-
-
-def _is_text(content_type: str, data: bytes, field: str) -> bool:
-    """Whether line ends may be changed. An attachment's may only if it is UTF-8 text."""
-    if not content_type.startswith("text/"):
-        return False
-    if field != "attachments":
-        return True
-    try:
-        return "\0" not in data.decode()
-    except UnicodeDecodeError:
-        return False
 
 
 def _framing(text: str) -> bytes:
