@@ -1,0 +1,219 @@
+"""What the providers with an HTTP API share: one try, and what its status means."""
+
+import re
+import ssl
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+from urllib.parse import urlencode
+
+from django.utils.translation import gettext_lazy as _
+
+from ..mime import Mail
+from ..results import Fault, Outcome, Result
+from .base import Adapter, CredentialCheck, Misconfigured, describe
+from .http_connection import Connection
+from .http_payloads import Labels, Payload
+from .http_replies import Reply, parse_json
+
+MAX_REPLY = 64 * 1024  # bytes read of the answer to a send
+MAX_PAGE = 1024 * 1024  # and of the answer to a question
+GATEWAY_TIMEOUTS = (504, 524)  # the second is Cloudflare's
+
+FIX_KEY = "Enter a valid key for this provider."
+FIX_MESSAGE = "Correct the message, or send it through another provider."
+FIX_URL = "Check the provider's base URL."
+FIXES = {
+    401: FIX_KEY,
+    402: "Check the account's plan and billing.",
+    403: "Check that the key and the account may send from this address.",
+    404: FIX_URL,
+    405: FIX_URL,
+    413: "The message is too large. Make it smaller, or send it through another provider.",
+    415: "Check that no proxy removes request headers.",
+    429: "Set a rate limit on this provider, or have its limit raised.",
+}
+
+
+class HttpAdapter(Adapter):
+    secret_label = _("API key")
+    secret_required = True
+    destination_options = ("base_url",)
+    default_url: ClassVar[str]
+    wait_headers: ClassVar[tuple[str, ...]] = ()  # read on a 429 that has no Retry-After
+
+    _connection: Connection | None = None
+
+    @property
+    def connected(self) -> bool:  # type: ignore[override]
+        return self._connection is not None and self._connection.is_open
+
+    def objection(self, mail: Mail) -> str:
+        if objection := super().objection(mail):
+            return objection
+        obstacle = next(self._obstacles(mail), "")
+        return obstacle and self._scrubber.text(f"{self.label} cannot carry {obstacle}.")
+
+    def get_json(self, path: str, **params: Any) -> tuple[int, Any]:
+        """The status and the parsed body, or None. Raises ``OSError`` if there is no answer."""
+        try:
+            self._require_configuration()
+            reply = self._get(f"{path}?{urlencode(params)}" if params else path)
+        except (Misconfigured, OSError) as error:
+            raise OSError(self._scrubber.text(error)) from None
+        return reply.status, parse_json(self._scrubber.text(reply.text, MAX_PAGE))
+
+    def abort(self) -> None:
+        if self._connection:
+            self._connection.abort()
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+
+    # What each kind supplies.
+
+    def _credentials(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.account.secret}"}
+
+    def _obstacles(self, mail: Mail) -> Iterator[str]:
+        """What it cannot carry, beyond what ``carries`` can declare."""
+        return iter(())
+
+    def _payload(self, mail: Mail, key: str, labels: Labels) -> Payload:
+        raise NotImplementedError
+
+    def _read(self, reply: Reply, mail: Mail) -> Result | None:
+        """What the reply means; None if that is just what its status says."""
+        raise NotImplementedError
+
+    def _complaint(self, reply: Reply) -> str:
+        """The provider's words, if the body has the shape of its errors."""
+        return reply.string("message")
+
+    def _check_path(self) -> str:
+        raise NotImplementedError
+
+    def _read_check(self, reply: Reply) -> CredentialCheck | None:
+        """What the answer to ``_check_path`` means; None if that is what its status says."""
+        raise NotImplementedError
+
+    # One try.
+
+    def _send(self, mail: Mail, key: str) -> Result:
+        connection, labels = self._connect(), Labels(mail)
+        payload = self._payload(mail, key, labels)
+        try:
+            reply = connection.exchange(payload.path, payload.body, payload.headers, MAX_REPLY)
+        except OSError as error:
+            return self._no_reply(error, connection)
+        finally:
+            self.transmitted = not connection.incomplete
+        result = self._read(reply, mail) or self._by_status(reply)
+        if result.outcome == Outcome.UNKNOWN and not self.transmitted:
+            result = self._failed(reply, "It answered before it had the whole message.")
+        if result.outcome == Outcome.ACCEPTED and labels.left_out:
+            note = f"Left out, as it does not fit {self.label}: {', '.join(labels.left_out)}."
+            result = replace(result, note=f"{result.note} {note}".strip())
+        return replace(result, status_code=reply.status, response_body=reply.text)
+
+    def _connect(self) -> Connection:
+        if self._connection is None:
+            if not re.fullmatch("[!-~]+", self.account.secret):
+                raise Misconfigured(
+                    f"The {self.secret_label} has a space or a character that no key has. "
+                    "Enter it again, with nothing before or after it."
+                )
+            headers = {"Accept": "application/json", "User-Agent": "django-failover-mail"}
+            self._connection = Connection(
+                self.options.get("base_url", self.default_url),
+                headers | self._credentials(),
+                self.account.timeout,
+            )
+        return self._connection
+
+    def _no_reply(self, error: OSError, connection: Connection) -> Result:
+        if not connection.incomplete:
+            return self._unknown(f"no answer came ({describe(error)})")
+        untrusted = isinstance(error, ssl.SSLCertVerificationError)
+        fix = (
+            "Check the base URL, or name your CA's certificate in REQUESTS_CA_BUNDLE."
+            if untrusted
+            else "Check the base URL, the network and the provider's status page."
+        )
+        return Result(
+            Outcome.FAILED,
+            Fault.PROVIDER,
+            retryable=not untrusted,
+            error=f"Could not send to {connection.base_url} ({describe(error)}). {fix}",
+            unreached=connection.fresh and isinstance(error, ConnectionError | ssl.SSLEOFError),
+        )
+
+    def _by_status(self, reply: Reply) -> Result:
+        if reply.status < 300:
+            return self._unknown(f"its answer ({reply.status}) does not say that it took it")
+        if reply.status in GATEWAY_TIMEOUTS:
+            return self._unknown(f"its gateway timed out ({reply.status})")
+        if reply.status < 400:
+            return self._failed(reply, f"Redirects are not followed. {FIX_URL}")
+        # A 400 in any other shape comes from something on the way, and is not about the message.
+        if reply.status in (400, 422) and self._complaint(reply):
+            return self._failed(reply, FIX_MESSAGE, Fault.MESSAGE)
+        fault = Fault.MESSAGE if reply.status == 413 else Fault.PROVIDER
+        return self._failed(
+            reply, FIXES.get(reply.status, "See the provider's status page."), fault
+        )
+
+    def _failed(self, reply: Reply, fix: str, fault: Fault = Fault.PROVIDER) -> Result:
+        names = ("Retry-After", *(self.wait_headers if reply.status == 429 else ()))
+        waits = (reply.wait(reply.headers.get(name)) for name in names)
+        wait = next((wait for wait in waits if wait is not None), None)
+        return Result(
+            Outcome.FAILED,
+            fault,
+            retryable=reply.status in (408, 409, 425, 429) or reply.status >= 500,
+            retry_after=wait if fault == Fault.PROVIDER else None,
+            error=f"{self._quote(reply)} {fix}",
+        )
+
+    def _bad_address(self, reply: Reply, mail: Mail) -> Result:
+        """One bad address fails the whole request, and must not condemn the other recipients."""
+        fault = Fault.RECIPIENT if len(mail.recipients) == 1 else Fault.MESSAGE
+        return self._failed(reply, "Correct the recipient's address.", fault)
+
+    def _unknown(self, reason: str) -> Result:
+        error = f"The message was sent to {self.label}, but {reason}. Look for it in their log."
+        return Result(Outcome.UNKNOWN, Fault.PROVIDER, retryable=True, error=error)
+
+    def _quote(self, reply: Reply) -> str:
+        words = self._scrubber.text(self._complaint(reply), 500).rstrip(".")
+        return f"{self.label} answered {reply.status}{words and ': '}{words}."
+
+    # Questions.
+
+    def _get(self, path: str) -> Reply:
+        connection = self._connect()
+        # No dispatcher watches these requests, so they bring their own deadline.
+        deadline = threading.Timer(self.account.timeout, connection.abort)
+        deadline.start()
+        try:
+            return connection.exchange(path, None, {}, MAX_PAGE)
+        finally:
+            deadline.cancel()
+            deadline.join()
+
+    def _check(self) -> CredentialCheck:
+        try:
+            reply = self._get(self._check_path())
+        except OSError as error:
+            text = f"Could not ask {self.label} ({describe(error)}). Check the URL and the network."
+            return CredentialCheck(None, text)
+        if check := self._read_check(reply):
+            return check
+        if reply.status == 401:
+            return CredentialCheck(False, f"{self._quote(reply)} {FIX_KEY}")
+        if reply.status in (408, 429) or reply.status >= 500:
+            return CredentialCheck(None, f"{self._quote(reply)} Try again later.")
+        text = f"{self._quote(reply)} That is not the API's usual answer. {FIX_URL}"
+        return CredentialCheck(None if reply.status == 403 else False, text)
