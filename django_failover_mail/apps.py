@@ -1,4 +1,6 @@
 from django.apps import AppConfig
+from django.core import checks
+from django.db.models.signals import post_save, pre_save
 from django.utils.translation import gettext_lazy as _
 
 
@@ -7,3 +9,12 @@ class FailoverMailConfig(AppConfig):
     label = "failover_mail"
     verbose_name = _("Mail")
     default_auto_field = "django.db.models.BigAutoField"
+
+    def ready(self) -> None:
+        from .checks import check_settings
+        from .delivery import health, job  # noqa: F401 (else a forking worker imports it per job)
+        from .models import Provider
+
+        checks.register(check_settings)
+        pre_save.connect(health.note_configuration, Provider)
+        post_save.connect(health.follow_configuration, Provider)

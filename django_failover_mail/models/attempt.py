@@ -4,7 +4,11 @@ from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
+from ..conf import Settings
+from ..errors import ProviderError
 from ..results import Fate, Fault, Outcome, Result
+from ..routing.breaker import pause_asked
+from ..routing.history import Try
 from .database import PrimaryQuerySet
 from .message import Message
 from .provider import Provider
@@ -82,3 +86,32 @@ class DeliveryAttempt(models.Model):
         self.recipients = {name: {"status": result.fate(name).value} for name in self.recipients}
         for address in result.refusals.keys() & self.recipients.keys():
             self.recipients[address]["reply"] = result.refusals[address].reply
+
+    def as_try(self, settings: Settings) -> Try:
+        started = self.started_at.timestamp()
+        return Try(
+            provider=self.provider_name,
+            pass_number=self.pass_number,
+            outcome=self.outcome,
+            fates={address: said["status"] for address, said in self.recipients.items()},
+            fault=self.fault,
+            error=self.error,
+            started=started,
+            ended=started + (self.duration or 0),
+            retry_wait=self.retry_wait,
+            waited=self.fault == Fault.BUSY
+            or bool(pause_asked(self.outcome, self.retry_after, settings)),
+        )
+
+    def as_error(self) -> ProviderError:
+        deferred = any(said["status"] == Fate.DEFERRED for said in self.recipients.values())
+        unsettled = self.outcome == Outcome.UNKNOWN or (
+            self.outcome == Outcome.ACCEPTED and deferred
+        )
+        return ProviderError(
+            f"{self.provider_name}: {self.error or 'It did not take every recipient.'}",
+            provider=self.provider_name,
+            status_code=self.status_code,
+            retryable=self.retryable or unsettled,
+            retry_after=self.retry_after,
+        )

@@ -33,7 +33,9 @@ def mail_connection() -> BaseDatabaseWrapper:
 
 def in_transaction() -> bool:
     connection = mail_connection()
-    return connection.in_atomic_block or not connection.get_autocommit()
+    if connection.connection is None:  # get_autocommit() would connect, and might raise
+        return connection.in_atomic_block or not connection.settings_dict["AUTOCOMMIT"]
+    return connection.in_atomic_block or not connection.autocommit
 
 
 @contextmanager
@@ -47,7 +49,14 @@ def write_transaction() -> Iterator[None]:
         yield
 
 
-def persist(work: Callable[[], T], patience: float) -> T:
+def is_contention(error: Exception) -> bool:
+    """Whether the database turned the work down over a lock, and so certainly did not do it."""
+    return any(word in str(error).lower() for word in ("locked", "deadlock", "lock wait"))
+
+
+def persist(
+    work: Callable[[], T], patience: float, only_if: Callable[[Exception], bool] = lambda _: True
+) -> T:
     """Repeat ``work`` through deadlocks, locks and lost connections, for ``patience`` seconds."""
     give_up = time.monotonic() + patience
     delay = 0.02
@@ -55,8 +64,7 @@ def persist(work: Callable[[], T], patience: float) -> T:
         try:
             return work()
         except (OperationalError, InterfaceError) as error:
-            connection = mail_connection()
-            if connection.in_atomic_block or time.monotonic() > give_up:
+            if in_transaction() or time.monotonic() > give_up or not only_if(error):
                 raise
             log(
                 WARNING,
@@ -64,7 +72,7 @@ def persist(work: Callable[[], T], patience: float) -> T:
                 "The database raised %(error_type)s; trying again.",
                 error_type=type(error).__name__,
             )
-            connection.close()
+            mail_connection().close()
         time.sleep(delay * uniform(0.5, 1))
         delay = min(delay * 2, 1)
 
@@ -92,5 +100,6 @@ def update_rows(rows: Sequence[M], names: Sequence[str]) -> None:
         + [row.pk]
         for row in rows
     ]
+    table, key = quote(meta.db_table), quote(str(meta.pk.column))
     with connection.cursor() as cursor:
-        cursor.executemany(f"UPDATE {quote(meta.db_table)} SET {columns} WHERE id = %s", values)
+        cursor.executemany(f"UPDATE {table} SET {columns} WHERE {key} = %s", values)

@@ -33,7 +33,7 @@ class IdempotencyKey(models.Model):
     def __str__(self) -> str:
         return self.key
 
-    def save(self, **kwargs: Any) -> None:  # type: ignore[override]
+    def save(self, **kwargs: Any) -> None:
         self.digest = digest_of(self.key)
         kwargs["force_insert"] = kwargs.get("force_insert") or self._state.adding
         super().save(**kwargs)

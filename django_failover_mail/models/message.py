@@ -150,6 +150,22 @@ class Message(models.Model):
 
     objects = MessageQuerySet.as_manager()
 
+    # What the worker that holds the claim may change.
+    STATE_FIELDS = (
+        "status",
+        "reason",
+        "finished_at",
+        "provider_name",
+        "possibly_duplicated",
+        "lane",
+        "due",
+        "takeovers",
+        "pass_number",
+        "passes_used",
+        "blocked_by",
+        "refused",
+    )
+
     class Meta:
         verbose_name = _("message")
         verbose_name_plural = _("messages")

@@ -14,7 +14,7 @@ from django.views.decorators.debug import sensitive_variables
 from ..encryption import decrypt, encrypt
 from ..errors import UnreadableSecret
 from ..providers import ADAPTERS, Account, Adapter
-from ..routing.breaker import Health
+from ..routing.breaker import Breaker, Health
 from .database import PrimaryQuerySet, write_transaction
 
 MAX_TIMEOUT = 600
@@ -100,7 +100,7 @@ class Provider(models.Model):
     def __str__(self) -> str:
         return self.name
 
-    def save(self, **kwargs: Any) -> None:  # type: ignore[override]
+    def save(self, **kwargs: Any) -> None:
         self.name, self.kind = self.name.strip().lower(), self.kind.strip().lower()
         self.sender_domains = split_domains(self.sender_domains)
         if self.position is None:
@@ -128,6 +128,15 @@ class Provider(models.Model):
         except UnreadableSecret as error:
             return str(error)
         return ""
+
+    @property
+    def setup(self) -> tuple[Any, ...]:
+        """Equal for as long as the same connections can serve it."""
+        return self.pk, self.kind, repr(self.options), self.encrypted_secret, self.timeout
+
+    @property
+    def breaker(self) -> Breaker:
+        return Breaker(self.health, self.faults, self.probe_at, self.paused_until)
 
     @property
     def is_paused(self) -> bool:

@@ -28,7 +28,7 @@ class Breaker:
             if self.paused_until > now:
                 return replace(self, health=Health.PAUSED, faults=0, probe_at=0)
             return Breaker()
-        if pause := pause_asked(result, settings):
+        if pause := pause_asked(result.outcome, result.retry_after, settings):
             health = Health.PAUSED if self.health == Health.UP else self.health
             return replace(self, health=health, paused_until=max(self.paused_until, now + pause))
         if result.fault != Fault.PROVIDER or _is_throttle(result):
@@ -39,10 +39,10 @@ class Breaker:
         return replace(self, health=Health.DOWN, faults=self.faults + 1, probe_at=probe_at)
 
 
-def pause_asked(result: Result, settings: Settings) -> float:
-    """For how long this result pauses its provider for all workers; 0 for not at all."""
-    wait = result.retry_after or 0
-    if result.outcome != Outcome.FAILED or wait <= settings.max_retry_delay:
+def pause_asked(outcome: str, retry_after: float | None, settings: Settings) -> float:
+    """For how long such a result pauses its provider for all workers; 0 for not at all."""
+    wait = retry_after or 0
+    if outcome != Outcome.FAILED or wait <= settings.max_retry_delay:
         return 0
     return min(wait, settings.max_pass_delay)
 

@@ -1,0 +1,116 @@
+"""System checks for what people get wrong. None of them reads the database."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+import django
+from django.apps import apps
+from django.conf import settings
+from django.core import checks
+from django.core.exceptions import ImproperlyConfigured
+from django.core.mail.backends.base import BaseEmailBackend
+from django.db import router
+from django.utils.module_loading import import_string
+
+from .backends import EmailBackend
+from .conf import read_settings
+from .errors import FailoverMailError
+from .options import SendOptions
+
+
+def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
+    values, problems = read_settings()
+    return [
+        *(checks.Error(problem, id="failover_mail.E001") for problem in problems),
+        *_check_queue(values),
+        *_check_mailers(),
+        *_check_backends(values.get("backends", ())),
+        *_check_routers(),
+    ]
+
+
+def _check_queue(values: Mapping[str, Any]) -> Iterator[checks.CheckMessage]:
+    queues, name = getattr(settings, "RQ_QUEUES", None) or {}, values.get("queue", "default")
+    known = ", ".join(map(repr, queues))
+    if name in queues:
+        if not apps.is_installed("django_rq"):
+            yield checks.Warning(
+                f"Mail is queued on {name!r}, but there is no rqworker command to deliver it.",
+                hint="Add 'django_rq' to INSTALLED_APPS.",
+                id="failover_mail.W001",
+            )
+    elif "queue" in values:
+        yield checks.Error(
+            f"FAILOVER_MAIL['QUEUE'] is {name!r}, which is not in RQ_QUEUES.",
+            hint=f"Use one of {known}." if queues else "Define RQ_QUEUES, or remove QUEUE.",
+            id="failover_mail.E002",
+        )
+    elif queues and "delivery" not in values:
+        yield checks.Warning(
+            "RQ_QUEUES has no 'default' queue, so mail is delivered inline with no later pass.",
+            hint=f"Set FAILOVER_MAIL['QUEUE'] to one of {known}, or DELIVERY to 'inline'.",
+            id="failover_mail.W002",
+        )
+
+
+def _check_mailers() -> Iterator[checks.CheckMessage]:
+    mailers = getattr(settings, "MAILERS", None) or {}
+    ours = {alias: one for alias, one in mailers.items() if _is_ours(one.get("BACKEND"))}
+    if django.VERSION < (6, 1):
+        if ours and not _is_ours(settings.EMAIL_BACKEND):
+            yield checks.Error(
+                f"Django {django.get_version()} ignores MAILERS, so mail does not fail over.",
+                hint="Set EMAIL_BACKEND = 'django_failover_mail.backends.EmailBackend'.",
+                id="failover_mail.E003",
+            )
+        return
+    names = [field.name for field in fields(SendOptions) if field.name != "idempotency_key"]
+    for alias, mailer in ours.items():
+        try:
+            import_string(mailer["BACKEND"])(
+                alias=alias, **mailer.get("OPTIONS", {})
+            ).options.cleaned()
+        except (FailoverMailError, ImproperlyConfigured) as error:
+            yield checks.Error(
+                f"MAILERS[{alias!r}]['OPTIONS']: {error}",
+                hint=f"The options are {', '.join(names)}. Providers are set up in the admin.",
+                id="failover_mail.E004",
+            )
+
+
+def _check_backends(paths: tuple[str, ...]) -> Iterator[checks.CheckMessage]:
+    for path in paths:
+        try:
+            backend = import_string(path)
+        except (ImportError, ImproperlyConfigured) as error:
+            problem = f"cannot be imported ({error})"
+        else:
+            if not (isinstance(backend, type) and issubclass(backend, BaseEmailBackend)):
+                problem = "is not an email backend"
+            elif issubclass(backend, EmailBackend):
+                problem = "would send mail back to itself"
+            else:
+                continue
+        yield checks.Error(
+            f"{path!r} in FAILOVER_MAIL['BACKENDS'] {problem}.",
+            hint="List the dotted paths of other Django email backends.",
+            id="failover_mail.E005",
+        )
+
+
+def _check_routers() -> Iterator[checks.CheckMessage]:
+    models = apps.get_app_config("failover_mail").get_models()
+    if len({router.db_for_write(model) for model in models}) > 1:
+        yield checks.Error(
+            "DATABASE_ROUTERS splits the models of failover_mail between databases.",
+            hint="Route the whole app to one database.",
+            id="failover_mail.E006",
+        )
+
+
+def _is_ours(path: Any) -> bool:
+    try:
+        return issubclass(import_string(path), EmailBackend)
+    except Exception:
+        return False  # Django reports a backend that it cannot use

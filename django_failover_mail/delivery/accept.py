@@ -1,0 +1,201 @@
+"""What happens inside ``send()``: validate, store, and set delivery going after the commit."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from logging import WARNING
+
+from django.core.mail import EmailMessage
+from django.db import Error as DatabaseError
+
+from ..conf import get_settings
+from ..errors import (
+    AllProvidersFailed,
+    IdempotencyConflict,
+    InvalidMessage,
+    NoProviderAvailable,
+    ProviderError,
+)
+from ..log import error_mail_muted, log, log_error
+from ..models import Message
+from ..models.database import (
+    in_transaction,
+    is_contention,
+    mail_connection,
+    persist,
+    write_transaction,
+)
+from ..options import SendOptions, current_block
+from ..results import Outcome
+from ..routing.status import Status
+from .announce import announce_queued, announce_state
+from .draft import Draft
+from .error_mail import is_error_mail, send_unstored
+from .local import after_commit, leave_to_workers, make_pass
+from .parcel import Parcel
+from .roster import Roster
+from .store import check_fits, store
+from .wakeups import waker
+
+BULK_PRIORITY = -10
+LOCK_PATIENCE = 30
+RECONNECT_PATIENCE = 0.1  # enough to replace a connection that went stale
+
+
+class Submission:
+    """One call to ``send_messages``."""
+
+    def __init__(self, *, fail_silently: bool = False, inline: bool = False) -> None:
+        self.settings = get_settings()
+        self.fail_silently = fail_silently
+        self.inline = inline or self.settings.delivery == "inline"
+        self.drafts: list[Draft] = []
+        self.block_key_taker: Draft | None = None
+        self.passed: dict[int, Parcel] = {}  # failed in the pass that this call made
+
+    def send(self, emails: Iterable[EmailMessage], defaults: SendOptions) -> int:
+        """Returns how many messages are safely stored, or sent, and have not failed."""
+        self.prepare(emails, defaults)
+        if not self.drafts:
+            return 0
+        nested = in_transaction() and not self.settings.testing
+        urgent = all(draft.message.is_error_mail for draft in self.drafts)
+        if urgent and nested:
+            return sum(map(send_unstored, self.drafts))
+        try:
+            self.store()
+        except DatabaseError:
+            if not urgent:
+                raise
+            return sum(map(send_unstored, self.drafts))
+        receipts = [draft.receipt for draft in self.drafts if draft.receipt]
+        count = sum(one.duplicate or one.message.status != Status.FAILED for one in receipts)
+        if receipts and not count and not nested:
+            raise self._failure([receipt.message for receipt in receipts])
+        taker, block = self.block_key_taker, current_block.get()
+        if block and taker and taker.key and taker.receipt:
+            block.spent_keys.add(taker.key)
+        return count
+
+    def prepare(self, emails: Iterable[EmailMessage], defaults: SendOptions) -> None:
+        emails = [email for email in emails if email.recipients()]
+        if len(emails) > 1:
+            defaults = defaults.over(SendOptions(priority=BULK_PRIORITY))
+        for email in emails:
+            self._unless_refused(partial(self._prepare, email, defaults))
+
+    def store(self) -> None:
+        if in_transaction():  # a savepoint, so that no error breaks the caller's transaction
+            with write_transaction():
+                self._check(Roster.read())
+                store(self.drafts, self._refuse)
+                if not self.settings.testing:
+                    after_commit(self._set_going)
+            if not mail_connection().in_atomic_block or not mail_connection().commit_on_exit:
+                waker().watch()  # with autocommit off, Django may never run the callback
+            if self.settings.testing:
+                after_commit(self._set_going)
+        else:
+            self._check(persist(Roster.read, RECONNECT_PATIENCE))
+            persist(self._store_alone, LOCK_PATIENCE, only_if=is_contention)
+            after_commit(self._set_going)
+        for draft in self.drafts:
+            if draft.receipt:
+                draft.email.failover_receipt = draft.receipt  # type: ignore[attr-defined]
+
+    def _prepare(self, email: EmailMessage, defaults: SendOptions) -> None:
+        own = getattr(email, "failover", None) or SendOptions()
+        if not isinstance(own, SendOptions):
+            raise InvalidMessage("email.failover must be a django_failover_mail.SendOptions.")
+        error_mail, block = is_error_mail(email), current_block.get()
+        if error_mail and error_mail_muted.get():
+            return
+        around = block.options if block else SendOptions()
+        if error_mail:  # a report logged inside the block is not the mail that these were for
+            around = replace(around, idempotency_key=None, send_at=None, expires_at=None)
+        options = own.over(around).over(defaults).cleaned()
+        draft = Draft(email, options, is_error_mail=error_mail)
+        if block and draft.key and own.idempotency_key is None:
+            if self.block_key_taker or draft.key in block.spent_keys:
+                raise IdempotencyConflict(
+                    "The idempotency key of this send_options block covers one message, and this "
+                    "is a second. Give each its own block, or its own email.failover."
+                )
+            self.block_key_taker = draft
+        self.drafts.append(draft)
+
+    def _check(self, roster: Roster) -> None:
+        def check(draft: Draft) -> None:
+            draft.check(roster)
+            check_fits(draft.message)
+
+        self.drafts = [one for one in self.drafts if self._unless_refused(partial(check, one))]
+
+    def _store_alone(self) -> None:
+        one_statement = len(self.drafts) == 1 and self.drafts[0].key is None
+        with nullcontext() if one_statement else write_transaction():
+            store(self.drafts, self._refuse)
+
+    def _unless_refused(self, work: Callable[[], None]) -> bool:
+        try:
+            work()
+        except DatabaseError:
+            raise
+        except Exception as error:
+            self._refuse(error)
+            return False
+        return True
+
+    def _refuse(self, error: Exception) -> None:
+        if not self.fail_silently:
+            raise error
+        log_error("refused", "A message was refused, and fail_silently is set", error)
+
+    def _set_going(self) -> None:
+        receipts = (draft.receipt for draft in self.drafts)
+        new = {one.message.pk: one.message for one in receipts if one and not one.duplicate}
+        queued = [message for message in new.values() if message.status == Status.QUEUED]
+        for message in new.values():
+            if message.status == Status.QUEUED:
+                announce_queued(message)
+            else:
+                text = "Message %(message_id)s has no provider. Add or correct one in the admin."
+                log(WARNING, "no_provider", text, message_id=message.pk)
+                announce_state(message)
+
+        def note(parcel: Parcel) -> None:
+            if message := new.get(parcel.message.pk):
+                for name in Message.STATE_FIELDS:
+                    setattr(message, name, getattr(parcel.message, name))
+                if message.status == Status.FAILED:
+                    self.passed[message.pk] = parcel
+
+        now = time.time()
+        if later := [message.due for message in queued if message.due > now]:
+            waker().wake_at(min(later))
+        due = sorted((one for one in queued if one.due <= now), key=lambda one: -one.priority)
+        if due and (self.inline or not leave_to_workers()):
+            make_pass([message.pk for message in due], on_leave=note)
+
+    def _failure(self, messages: Sequence[Message]) -> Exception:
+        """The error for a call whose every message has failed."""
+        if not self.passed:
+            return NoProviderAvailable(messages[0].reason)
+        attempts = (attempt for parcel in self.passed.values() for attempt in parcel.attempts)
+        last = {one.provider_name: one for one in attempts if one.outcome != Outcome.SKIPPED}
+        errors = [attempt.as_error() for attempt in last.values()]
+        if len(errors) == 1:
+            return errors[0]
+        return AllProvidersFailed(errors or [ProviderError(messages[0].reason)])
+
+
+def send_now(email: EmailMessage) -> Message:
+    """Store one message and make its first pass here. A provider's failure does not raise."""
+    submission = Submission(inline=True)
+    submission.prepare([email], SendOptions())
+    submission.store()
+    if not submission.drafts or not (receipt := submission.drafts[0].receipt):
+        raise InvalidMessage("The message has no recipient. Give it one in to, cc or bcc.")
+    return receipt.message

@@ -1,0 +1,141 @@
+"""Leases on messages: taking them, and taking over those whose worker is gone."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from logging import WARNING
+from typing import TypeVar
+
+from django.db import models
+from django.db.models import F, Min
+from django.utils import timezone
+
+from ..conf import get_settings
+from ..log import log
+from ..models import DeliveryAttempt, Message
+from ..models.database import mail_connection, persist, write_transaction
+from ..models.message import OPEN_LANE, SUSPECT_LANE, MessageQuerySet
+from ..results import Fault, Outcome
+from ..routing.status import Status
+from .announce import announce_attempt, announce_state
+from .parcel import Parcel
+
+Q = TypeVar("Q", bound=models.QuerySet[Message])
+
+MAX_TAKEOVERS = 5
+SMALL_MESSAGE = 100_000  # bytes; these pass even when large ones have used up the budget
+
+
+def next_in_lane(lane: int) -> MessageQuerySet:
+    return Message.objects.due().filter(lane=lane).order_by("-priority", "due", "id")
+
+
+def claim(
+    candidates: MessageQuerySet, count: int, *, token: str, byte_budget: int, patience: float
+) -> tuple[list[Parcel], list[int]]:
+    """Lease up to ``count`` messages. Also returns the ids that the budget had no room for."""
+    tried: dict[int, bool] = {}  # kept across retries: a commit whose reply was lost still holds
+    too_large: list[int] = []
+
+    def lease() -> None:
+        too_large.clear()
+        with write_transaction():
+            room, ids = byte_budget, []
+            for pk, size, was_tried in _unlocked(candidates).values_list("pk", "size", "tried")[
+                :count
+            ]:
+                if room > 0 or size <= SMALL_MESSAGE:
+                    room -= size
+                    ids.append(pk)
+                    tried[pk] = was_tried
+                else:
+                    too_large.append(pk)
+            if ids:
+                lease_until = time.time() + get_settings().lease
+                Message.objects.filter(pk__in=ids).update(
+                    status=Status.SENDING, claim=token, lease_until=lease_until, tried=True
+                )
+
+    def load() -> list[Parcel]:
+        attempts = defaultdict(list)
+        if with_history := [pk for pk, was_tried in tried.items() if was_tried]:
+            for attempt in DeliveryAttempt.objects.filter(message__in=with_history):
+                attempts[attempt.message_id].append(attempt)
+        return [
+            Parcel(message, attempts[message.pk])
+            for message in Message.objects.filter(pk__in=list(tried))
+            if message.claim == token and message.status == Status.SENDING
+        ]
+
+    # The lease is committed before a body is read, so that a crash while reading is counted.
+    persist(lease, patience)
+    return persist(load, patience) if tried else [], too_large
+
+
+def take_over_expired() -> list[int]:
+    """Queue again the mail of dead workers, whose tries in flight become unknown."""
+    if not Message.objects.abandoned().order_by("status", "lane").values("pk")[:1]:
+        return []
+    with write_transaction():
+        expired = _unlocked(Message.objects.abandoned().without_bodies())
+        messages = {message.pk: message for message in expired[:500]}
+        ids = list(messages)
+        attempts = list(DeliveryAttempt.objects.in_flight().filter(message__in=ids))
+        lost = {
+            "outcome": Outcome.UNKNOWN.value,
+            "fault": Fault.WORKER.value,
+            "error": "The worker stopped during the try.",
+        }
+        DeliveryAttempt.objects.filter(pk__in=[attempt.pk for attempt in attempts]).update(**lost)
+        Message.objects.filter(pk__in=ids).update(
+            status=Status.QUEUED,
+            reason="Its worker stopped.",
+            claim="",
+            lane=SUSPECT_LANE,
+            takeovers=F("takeovers") + 1,
+        )
+        hopeless = [one for one in messages.values() if one.takeovers + 1 >= MAX_TAKEOVERS]
+        _fail(hopeless, doubtful={attempt.message_id for attempt in attempts})
+    log(WARNING, "takeover", "Took over %(count)s messages of a stopped worker.", count=len(ids))
+    for attempt in attempts:
+        vars(attempt).update(lost)
+        announce_attempt(messages[attempt.message_id], attempt)
+    for message in hopeless:
+        announce_state(message)
+    return ids
+
+
+def _fail(messages: Sequence[Message], doubtful: set[int]) -> None:
+    for message in messages:
+        message.status = Status.PARTIAL if message.provider_name else Status.FAILED
+        message.reason = f"Workers stopped {MAX_TAKEOVERS} times while they held this message."
+        message.possibly_duplicated |= message.pk in doubtful
+        message.finished_at = timezone.now()
+        message.save(update_fields=["status", "reason", "possibly_duplicated", "finished_at"])
+
+
+def is_any_owed() -> bool:
+    # The ordering keeps PostgreSQL on the index when its statistics remember a backlog.
+    return bool(Message.objects.owed().order_by("status", "lane").values("pk")[:1])
+
+
+def occupied_lanes() -> set[int]:
+    """The lanes that hold queued mail, found with one index step for each."""
+    lanes = Message.objects.queued().order_by("lane").values_list("lane", flat=True)
+    found = [SUSPECT_LANE - 1]
+    while (lane := lanes.filter(lane__gt=found[-1]).first()) is not None:
+        found.append(lane)
+    return set(found[1:])
+
+
+def next_due() -> float | None:
+    """When mail outside the providers' lanes falls due, or a claim runs out."""
+    waiting = Message.objects.queued().filter(lane__lte=OPEN_LANE).aggregate(at=Min("due"))
+    claimed = Message.objects.filter(status=Status.SENDING).aggregate(at=Min("lease_until"))
+    return min((at for at in (waiting["at"], claimed["at"]) if at is not None), default=None)
+
+
+def _unlocked(messages: Q) -> Q:
+    """Lock these rows, passing over those that another worker has locked."""
+    skip_locked = mail_connection().features.has_select_for_update_skip_locked
+    return messages.select_for_update(skip_locked=skip_locked)

@@ -1,0 +1,230 @@
+"""The one loop that delivers mail, for RQ jobs, inline delivery and the commands.
+
+Each turn claims rows, asks the policy what to do with each, commits the last results together
+with the next attempts, and only then starts those tries. A crash therefore leaves at most
+``CONCURRENCY`` tries unknown, and each of them has a row.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from logging import WARNING
+from typing import TypeVar
+
+from django.db import Error as DatabaseError
+
+from ..conf import get_settings
+from ..log import log, log_error
+from ..models import DeliveryAttempt, Provider
+from ..models.database import persist
+from ..results import Fault, Outcome
+from ..routing.breaker import Health
+from ..routing.policy import PassAgain, Send
+from ..routing.status import Status
+from ..routing.waits import JITTER
+from . import health
+from .announce import announce_attempt, announce_state
+from .intake import POLL, Intake
+from .parcel import Parcel
+from .record import needs_renewal, record
+from .senders import Call, Senders, time_allowed
+
+T = TypeVar("T")
+
+
+class Dispatcher:
+    """One run. ``on_turn`` may call ``stop``; ``on_leave`` sees each message that is let go."""
+
+    def __init__(
+        self,
+        intake: Intake,
+        *,
+        on_turn: Callable[["Dispatcher"], None] = lambda dispatcher: None,
+        on_leave: Callable[[Parcel], None] = lambda parcel: None,
+    ) -> None:
+        self.settings = get_settings()
+        self.intake, self.pacer, self.hand = intake, intake.pacer, intake.hand
+        self.on_turn, self.on_leave = on_turn, on_leave
+        self.senders = Senders()
+        self.counts: Counter[str] = Counter()
+        self.stopping = False
+        self.may_probe = True
+        self._starting: list[Call] = []
+
+    def stop(self) -> None:
+        """Finish the tries in flight, and release the rest."""
+        self.stopping = True
+
+    def run(self) -> Counter[str]:
+        """Deliver until nothing is left, and count the messages by the status they are left in."""
+        try:
+            while True:
+                self.on_turn(self)
+                claimed = not self.stopping and self.intake.top_up()
+                if not self.hand and (self.stopping or self.intake.exhausted):
+                    return self.counts
+                startable = claimed and self.pacer.free_slots > 0
+                self._take_in(self.senders.collect(0 if startable else self._time_to_wait()))
+                self._plan()
+                self._commit()
+        finally:
+            self.senders.close()
+
+    def _time_to_wait(self) -> float:
+        now = time.time()
+        moments = [parcel.not_before for parcel in self.hand if parcel.not_before > now]
+        moments.append(now + POLL if self.stopping else self.intake.look_at)
+        return min(min(moments) - now, self.settings.lease / 6)
+
+    def _take_in(self, calls: list[Call]) -> None:
+        for call in calls:
+            self.pacer.in_flight[call.provider.pk] -= 1
+            if call.result.unreached:
+                self._judge_refusal(call)
+            call.parcel.end(call.provider, call.result, call.duration, self.intake.roster)
+        for provider in self.intake.roster.providers.values() if calls else ():
+            # What a provider said before it was corrected is no verdict on it now.
+            setup = provider.setup
+            if own := [call for call in calls if call.provider.setup == setup]:
+                results, probed = [call.result for call in own], any(call.probe for call in own)
+                self._persist(partial(health.record_results, provider, results, probed=probed))
+
+    def _judge_refusal(self, call: Call) -> None:
+        """A server that refuses extra connections while it serves others is not down."""
+        provider = call.provider
+        if call.result.fault == Fault.BUSY:
+            self.pacer.learn_limit(provider, max(1, self.senders.connections(provider)))
+        elif self._persist(partial(health.serves_another_worker, provider, self.intake.token)):
+            call.result = replace(call.result, fault=Fault.BUSY, retry_after=None)
+            self.pacer.learn_limit(provider, 0)
+        else:
+            self.pacer.forget_limit(provider)
+
+    def _plan(self) -> None:
+        now = time.time()
+        for parcel in self.intake.waiting():
+            ready = parcel.not_before <= now and self.pacer.free_slots > 0
+            if not (ready or parcel.unsaved or self.stopping):
+                continue
+            try:
+                self._advance(parcel)
+            except DatabaseError:
+                raise
+            except Exception as error:  # one bad row must not take its neighbours with it
+                pk = parcel.message.pk
+                log_error(
+                    "unreadable", "Message %(message_id)s is unreadable", error, message_id=pk
+                )
+                parcel.give_up(f"It cannot be read. {type(error).__name__}: {error}")
+        self.pacer.turns.clear()
+
+    def _advance(self, parcel: Parcel) -> None:
+        if self.stopping and not parcel.unsaved:
+            return parcel.release()
+        step = parcel.advance(self.intake.roster)
+        if isinstance(step, Send):
+            self._send(parcel, step)
+        elif isinstance(step, PassAgain) or (step and (self.settings.can_wait or self.stopping)):
+            parcel.release(step.until, step.reason, blocked_by=step.blocked_by)
+        elif step:
+            parcel.not_before = step.until
+
+    def _send(self, parcel: Parcel, step: Send) -> None:
+        now, provider = time.time(), self.intake.roster.providers[step.provider]
+        if step.at > now and not self.settings.testing:
+            return self._delay(parcel, step.at, provider, "It waits to be retried.")
+        if self.stopping:
+            return parcel.release()
+        if self.pacer.free_slots <= 0:
+            return None
+        if self.pacer.is_limited(provider) and not self._admit(parcel, provider):
+            return None
+        mail = parcel.mail_for(step.recipients)
+        probe = provider.health == Health.DOWN and provider.probe_at <= now
+        if probe:
+            until = now + time_allowed(provider, mail) + self.settings.breaker_cooldown
+            if not self.may_probe:
+                provider.probe_at = until  # in this run's copy only
+                return self._advance(parcel)
+            if not self._persist(partial(health.take_probe, provider, until)):
+                return self._advance(parcel)
+        parcel.begin(provider, step.recipients)
+        self.pacer.in_flight[provider.pk] += 1
+        self._starting.append(Call(parcel, provider, mail, probe))
+        return None
+
+    def _admit(self, parcel: Parcel, provider: Provider) -> bool:
+        """Whether a limited provider can take the parcel now. If not, arrange its wait."""
+        reason = f"It waits its turn at {provider.name}."
+        has_lane = self.intake.uses_lanes and not parcel.message.takeovers
+        from_lane = parcel.message.lane == provider.pk
+        if has_lane and not from_lane and provider.pk in self.intake.lanes:
+            pass  # others came first, and the lane sorts by priority
+        elif (free := self.pacer.free_connections(provider)) > 0:
+            if self._persist(partial(self.pacer.use_turn, provider, min(free, len(self.hand)))):
+                return True
+            if not has_lane:
+                self._delay(parcel, provider.next_slot, provider, reason)
+                return False
+        elif from_lane or not has_lane:
+            return False  # it waits in hand for a connection
+        parcel.release(reason=reason, lane=provider.pk)
+        self.intake.lanes.add(provider.pk)
+        return False
+
+    def _delay(self, parcel: Parcel, until: float, provider: Provider, reason: str) -> None:
+        """Keep the parcel through a short wait; a long one is spent in the queue."""
+        wait, settings = until - time.time(), self.settings
+        is_short = wait <= settings.max_retry_delay * (1 + JITTER)
+        if self.stopping or (settings.can_wait and not is_short):
+            parcel.release(until, reason)
+        elif is_short or wait <= provider.timeout:
+            parcel.not_before = until
+        else:
+            parcel.give_up(f"{reason} That is too long, and no queue is configured.")
+
+    def _commit(self) -> None:
+        parcels = [p for p in self.hand if p.changed or p.unsaved or needs_renewal(p.message)]
+        if not parcels:
+            return
+        lost = record(parcels, token=self.intake.token, patience=self.intake.patience)
+        for call in self._starting:
+            if call.parcel in lost:
+                self.pacer.in_flight[call.provider.pk] -= 1
+                call.parcel.in_flight = None
+            else:
+                self.senders.start(call)
+        self._starting.clear()
+        for parcel in parcels:
+            attempts, parcel.unsaved, parcel.changed = parcel.unsaved, [], False
+            if parcel in lost:
+                self._drop(parcel)
+            else:
+                self._announce(parcel, attempts)
+
+    def _drop(self, parcel: Parcel) -> None:
+        if parcel.in_flight:  # keep it for its answer
+            return
+        text = "Message %(message_id)s was taken over by another worker."
+        log(WARNING, "claim_lost", text, message_id=parcel.message.pk)
+        self.hand.remove(parcel)
+
+    def _announce(self, parcel: Parcel, attempts: list[DeliveryAttempt]) -> None:
+        message = parcel.message
+        leaves = message.status != Status.SENDING
+        if leaves:
+            self.hand.remove(parcel)
+            self.intake.note_release(message)
+            if message.lane <= 0:
+                self.counts[message.status] += 1
+            self.on_leave(parcel)
+        for attempt in attempts:
+            if attempt.outcome != Outcome.PENDING:
+                announce_attempt(message, attempt)
+        if leaves:
+            announce_state(message)
+
+    def _persist(self, work: Callable[[], T]) -> T:
+        return persist(work, self.intake.patience)

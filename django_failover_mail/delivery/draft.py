@@ -1,0 +1,104 @@
+"""Turn a caller's message into an unsaved row, or refuse it."""
+
+import re
+import time
+from dataclasses import dataclass, replace
+
+from django.core.mail import EmailMessage
+
+from ..clock import to_timestamp
+from ..conf import get_settings
+from ..errors import InvalidMessage
+from ..mime import Mail, render
+from ..models import Message
+from ..models.idempotency_key import digest_of
+from ..models.message import new_key
+from ..options import SendOptions
+from ..providers import ADAPTERS
+from ..routing.route import check_route, gate
+from ..routing.status import Status
+from .parcel import Parcel
+from .roster import Roster
+
+_STORED_OPTIONS = ("provider", "fallback", "retries", "max_passes", "on_unknown")
+_HEADER_SAFE = re.compile(r"[!-~]+( [!-~]+)*")
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What ``send()`` leaves in ``email.failover_receipt``."""
+
+    message: Message
+    duplicate: bool = False
+
+
+class Draft:
+    mail: Mail
+    receipt: Receipt | None = None  # None until it is stored
+
+    def __init__(self, email: EmailMessage, options: SendOptions, *, is_error_mail: bool) -> None:
+        self.email, self.options, self.key = email, options, options.idempotency_key
+        due, expires = _schedule(options)
+        given = {name: getattr(options, name) for name in _STORED_OPTIONS}
+        self.message = Message(
+            options={name: value for name, value in given.items() if value is not None},
+            priority=options.priority or 0,
+            due=due,
+            first_due=due,
+            expires=expires,
+            is_error_mail=is_error_mail,
+        )
+        self.render(generation=0)
+
+    def render(self, generation: int) -> None:
+        """``generation`` counts the failed messages that this one replaces under its key."""
+        if self.key is None:
+            token = provider_key = new_key()
+        else:
+            token = digest_of(self.key)[:40] + (f"-{generation}" if generation else "")
+            plain = not generation and _HEADER_SAFE.fullmatch(self.key)
+            provider_key = self.key if plain else token
+        settings = get_settings()
+        self.message.provider_key = provider_key
+        self.message.mail = self.mail = render(
+            self.email,
+            id_token=token,
+            max_size=settings.max_size,
+            max_recipients=settings.max_recipients,
+        )
+
+    def check(self, roster: Roster) -> None:
+        """Raise if the route is wrong or cannot carry the mail; fail the message at a gate."""
+        check_route(list(roster.providers), self.options.provider, self.options.fallback)
+        route = roster.route(self.message, time.time())
+        if closed := gate(route):
+            return Parcel(self.message).finish(Status.FAILED, closed)
+
+        def must_parse(name: str) -> bool:
+            adapter = ADAPTERS.get(roster.providers[name].kind)
+            return adapter is not None and not adapter.carries.mime
+
+        objections = []
+        for name in sorted((stop.name for stop in route if not stop.barred), key=must_parse):
+            if not (objection := roster.objection(name, self.mail)):
+                self.mail = replace(self.mail)  # let go of the parsed copy
+                return None
+            objections.append(f"{name}: {objection}")
+        raise InvalidMessage(
+            f"No provider on the route can carry this message. {' '.join(objections)} "
+            "Change the message, or add a provider that can."
+        )
+
+
+def _schedule(options: SendOptions) -> tuple[float, float | None]:
+    now = time.time()
+    due = max(now, to_timestamp(options.send_at)) if options.send_at else now
+    expires = to_timestamp(options.expires_at) if options.expires_at else None
+    if due > now and not get_settings().can_wait:
+        raise InvalidMessage(
+            "The option send_at needs something to come back for the mail. Configure RQ_QUEUES, "
+            "or set FAILOVER_MAIL['DELIVERY'] to 'queue' and run manage.py send_pending_mail."
+        )
+    if due > now and expires is not None and expires <= due:
+        raise InvalidMessage("The option expires_at must be later than send_at.")
+    return due, expires

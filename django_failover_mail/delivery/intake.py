@@ -1,0 +1,187 @@
+"""Which messages a run takes into its hand, and when."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterable
+from functools import partial
+from uuid import uuid4
+
+from ..conf import get_settings
+from ..models import Message
+from ..models.database import persist
+from ..models.message import OPEN_LANE, SUSPECT_LANE, MessageQuerySet
+from ..routing.status import Status
+from .claims import claim, next_due, next_in_lane, occupied_lanes, take_over_expired
+from .pacing import Pacer
+from .parcel import Parcel
+from .roster import Roster
+from .wakeups import waker
+
+POLL = 0.05  # seconds between looks for new mail
+SWEEP = 0.5  # seconds between looks for expired claims, other lanes and changed providers
+BYTE_BUDGET = 64 * 1024 * 1024  # of messages in hand
+
+
+class Intake:
+    patience: float  # for how many seconds to wait for a database that is down
+    uses_lanes = False
+
+    def __init__(self) -> None:
+        self.settings = get_settings()
+        self.token = uuid4().hex
+        self.hand: set[Parcel] = set()
+        self.pacer = Pacer()
+        self.roster = Roster()
+        self.lanes: set[int] = set()  # those believed to hold mail
+        self.look_at = 0.0
+        self.exhausted = False
+
+    def top_up(self) -> bool:
+        """Claim more if it is time to, and say whether any came."""
+        raise NotImplementedError
+
+    def waiting(self) -> list[Parcel]:
+        """The parcels with no try in flight, most urgent first."""
+        parcels = (parcel for parcel in self.hand if not parcel.in_flight)
+        return sorted(parcels, key=lambda p: (-p.message.priority, p.message.due, p.message.pk))
+
+    def note_release(self, message: Message) -> None:
+        """The dispatcher has let this message go."""
+
+    @property
+    def _room(self) -> int:
+        """A reserve as large as the slots lets claims be made in batches, while tries run."""
+        room = 2 * self.settings.concurrency - len(self.hand)
+        return room if 2 * room >= self.settings.concurrency else 0
+
+    def _claim(self, candidates: MessageQuerySet, count: int) -> tuple[int, list[int]]:
+        budget = BYTE_BUDGET - sum(parcel.message.size for parcel in self.hand)
+        # A message that was taken from us mid-try must not come back under the same claim.
+        if lost := [p.message.pk for p in self.hand if p.message.lease_until < time.time()]:
+            candidates = candidates.exclude(pk__in=lost)
+        parcels, too_large = claim(
+            candidates, count, token=self.token, byte_budget=budget, patience=self.patience
+        )
+        self.hand.update(parcels)
+        return len(parcels), too_large
+
+    def _read_roster(self) -> None:
+        self.roster = persist(Roster.read, self.patience)
+
+
+class Chosen(Intake):
+    """One pass for each of some messages, usually while their sender waits."""
+
+    patience = 20
+
+    def __init__(self, ids: Iterable[int]) -> None:
+        super().__init__()
+        self.ids = deque(ids)
+        self.swept = False
+
+    def top_up(self) -> bool:
+        if not self.swept and not self.settings.has_queue:  # no worker would do it
+            self.ids.extend(persist(take_over_expired, self.patience))
+        self.swept, claimed, too_large = True, 0, list[int]()
+        while self.ids and (room := self._room) and not too_large:
+            batch = [self.ids.popleft() for _ in range(min(room, len(self.ids)))]
+            count, too_large = self._claim(Message.objects.due().filter(pk__in=batch), room)
+            claimed += count
+            self.ids.extendleft(too_large)
+        if claimed:
+            self._read_roster()
+        self.exhausted, self.look_at = not self.ids, time.time() + POLL
+        return bool(claimed)
+
+
+class Backlog(Intake):
+    """All the mail that is due, by priority."""
+
+    patience = 600
+    uses_lanes = True
+
+    def __init__(self, *, linger: float = 0, turn_wait: float = math.inf) -> None:
+        """An idle run stays ``linger`` seconds for mail, and ``turn_wait`` for a rate limit."""
+        super().__init__()
+        self.linger, self.turn_wait = linger, turn_wait
+        self.more = False  # the last claim left mail behind
+        self._sweep_at = self._poll_at = 0.0
+        self._suspect_due = False
+
+    def top_up(self) -> bool:
+        now, idle, before = time.time(), not self.hand, len(self.hand)
+        if swept := now >= self._sweep_at:
+            persist(take_over_expired, self.patience)
+            self.lanes = persist(occupied_lanes, self.patience) - {OPEN_LANE}
+            self._suspect_due, self._sweep_at = SUSPECT_LANE in self.lanes, now + SWEEP
+            self.lanes.discard(SUSPECT_LANE)
+            self._read_roster()
+        self.look_at = now + POLL
+        if self._suspect_due and not any(parcel.message.takeovers for parcel in self.hand):
+            self._suspect_due = bool(self._claim(next_in_lane(SUSPECT_LANE), 1)[0])
+        if not self._isolated():
+            for lane in list(self.lanes):
+                self._claim_from_lane(lane)
+            if (room := self._room) and (self.more or idle or now >= self._poll_at):
+                count, too_large = self._claim(next_in_lane(OPEN_LANE), room)
+                self.more, self._poll_at = count == room or bool(too_large and count), now + POLL
+        claimed = len(self.hand) > before
+        if claimed:
+            self._read_roster()  # after the claim, so that an edit made before a send applies
+        self.exhausted = not self.hand and not self._worth_waiting()
+        if self.exhausted and not swept:  # look everywhere once more before leaving
+            self.exhausted, self._sweep_at, self.look_at = False, 0, 0
+        return claimed
+
+    def waiting(self) -> list[Parcel]:
+        parcels = super().waiting()
+        if (suspect := self._isolated()) and len(self.hand) > 1:
+            return [parcel for parcel in parcels if parcel is not suspect]
+        return parcels
+
+    def note_release(self, message: Message) -> None:
+        if message.status == Status.QUEUED and message.lane == SUSPECT_LANE:
+            self._suspect_due = True
+
+    def hand_over(self) -> None:
+        """Arrange a run for whatever mail is still owed."""
+        lanes = occupied_lanes() - {OPEN_LANE, SUSPECT_LANE}
+        moments = [at for at in (next_due(), *map(self._next_turn, lanes)) if at is not None]
+        if moments and min(moments) <= time.time():
+            waker().wake(urgent=False)
+        elif moments:
+            waker().wake_at(min(moments))
+
+    def _isolated(self) -> Parcel | None:
+        """Mail that was in hand at two crashes goes alone, in case it is the cause."""
+        return next((parcel for parcel in self.hand if parcel.message.takeovers > 1), None)
+
+    def _claim_from_lane(self, lane: int) -> None:
+        provider = next((one for one in self.roster.providers.values() if one.pk == lane), None)
+        count = self._room
+        if provider and self.pacer.is_paced(provider):
+            # The turns are taken first, so that they go to the most urgent mail in the lane.
+            wanted = min(self.pacer.free_slots, self.pacer.free_connections(provider))
+            count = persist(partial(self.pacer.take_turns, provider, wanted), self.patience)
+            if provider.next_slot > time.time():
+                self.look_at = min(self.look_at, provider.next_slot)
+        elif provider:
+            in_hand = sum(parcel.message.lane == lane for parcel in self.hand)
+            count = min(2 * max(1, self.pacer.connections(provider)), self.settings.concurrency)
+            count -= in_hand
+        if count > 0:
+            claimed, too_large = self._claim(next_in_lane(lane), count)
+            if claimed < count and not too_large:
+                self.lanes.discard(lane)
+
+    def _next_turn(self, lane: int) -> float:
+        providers = self.roster.providers.values()
+        return next((one.next_slot for one in providers if one.pk == lane and one.rate_limit), 0)
+
+    def _worth_waiting(self) -> bool:
+        now = time.time()
+        if any(self._next_turn(lane) <= now + self.turn_wait for lane in self.lanes):
+            return True
+        due = persist(next_due, self.patience) if self.linger else None
+        return due is not None and due <= now + self.linger

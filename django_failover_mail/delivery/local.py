@@ -1,0 +1,95 @@
+"""Deliver in this process: for inline delivery, the admin and the commands."""
+
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from django.db import transaction
+
+from ..conf import get_settings
+from ..log import log_error
+from ..models.database import mail_connection
+from ..routing.status import Status
+from .dispatcher import Dispatcher
+from .intake import Backlog, Chosen
+from .parcel import Parcel
+from .signal_trap import trap
+from .wakeups import wake_workers, waker
+
+WATCH_INTERVAL = 0.25
+
+
+def deliver(
+    ids: Iterable[int] | None = None,
+    *,
+    watch: bool = False,
+    progress: Callable[[Counter[str]], None] | None = None,
+) -> Counter[str]:
+    """Deliver these messages, or all that is due, and count them by the status they are left in."""
+    counts: Counter[str] = Counter()
+    report_at = time.monotonic() + 1
+
+    def on_turn(dispatcher: Dispatcher) -> None:
+        nonlocal report_at
+        if signals:
+            dispatcher.stop()
+        if progress and time.monotonic() >= report_at:
+            report_at = time.monotonic() + 1
+            progress(counts + dispatcher.counts)
+
+    with trap(signal.SIGTERM, signal.SIGINT) as signals:
+        if ids is not None:
+            return make_pass(ids, on_turn=on_turn)
+        while True:
+            backlog = Backlog()
+            counts += Dispatcher(backlog, on_turn=on_turn).run()
+            if signals or not watch:
+                break
+            time.sleep(WATCH_INTERVAL)
+    if get_settings().has_queue:
+        backlog.hand_over()
+    return counts
+
+
+def make_pass(
+    ids: Iterable[int],
+    *,
+    on_turn: Callable[[Dispatcher], None] = lambda dispatcher: None,
+    on_leave: Callable[[Parcel], None] = lambda parcel: None,
+) -> Counter[str]:
+    """Make one pass for each message, and leave the later ones to RQ."""
+    waker().watch()
+    counts = Dispatcher(Chosen(ids), on_turn=on_turn, on_leave=on_leave).run()
+    if counts[Status.QUEUED]:
+        wake_workers()  # the run sets the timers
+    return counts
+
+
+def send_soon(ids: Iterable[int]) -> None:
+    """Once the transaction commits, wake the workers or, if none can come, make a pass here."""
+    ids = list(ids)
+    after_commit(lambda: leave_to_workers() or make_pass(ids))
+
+
+def leave_to_workers() -> bool:
+    """Whether a worker, woken if need be, will see to the mail that is due."""
+    settings = get_settings()
+    if settings.testing:
+        return False
+    return wake_workers() if settings.has_queue else settings.delivery == "queue"
+
+
+def after_commit(work: Callable[[], object]) -> None:
+    """Like ``on_commit``, but a failure is only logged: the mail is stored, and still owed."""
+
+    def guarded() -> None:
+        try:
+            work()
+        except Exception as error:
+            log_error("run_failed", "Stored mail was left for the next run", error)
+
+    if get_settings().testing:  # TestCase never commits
+        guarded()
+    else:
+        transaction.on_commit(guarded, using=mail_connection().alias)

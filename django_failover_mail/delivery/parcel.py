@@ -1,0 +1,153 @@
+"""A claimed message in a worker's hands, with the changes that are not yet committed."""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from random import random
+
+from django.utils import timezone
+
+from ..conf import get_settings
+from ..mime import Mail
+from ..models import DeliveryAttempt, Message, Provider
+from ..models.message import OPEN_LANE, SUSPECT_LANE
+from ..results import Outcome, Result
+from ..routing.history import History
+from ..routing.policy import Finish, PassAgain, Send, Skip, Wait, decide
+from ..routing.status import Status
+from ..routing.waits import retry_wait
+from .announce import announce_failover
+from .roster import Roster
+
+
+class Parcel:
+    def __init__(self, message: Message, attempts: Iterable[DeliveryAttempt] = ()) -> None:
+        self.message = message
+        self.settings = get_settings()
+        self.attempts = list(attempts)  # the finished ones
+        self.in_flight: DeliveryAttempt | None = None
+        self.unsaved: list[DeliveryAttempt] = []
+        self.changed = False  # the message's row
+        self.not_before = 0.0
+
+    @cached_property
+    def mail(self) -> Mail:
+        return self.message.mail
+
+    def mail_for(self, recipients: tuple[str, ...]) -> Mail:
+        if len(recipients) == len(self.mail.recipients):
+            return self.mail
+        return replace(self.mail, recipients=recipients, partial=True)
+
+    @property
+    def history(self) -> History:
+        message, settings = self.message, self.settings
+        max_passes = message.options.get("max_passes", settings.max_passes)
+        return History(
+            recipients=self.mail.recipients,
+            tries=[attempt.as_try(settings) for attempt in self.attempts],
+            refused=message.refused,
+            pass_number=message.pass_number,
+            passes_used=message.passes_used,
+            max_passes=max_passes if settings.can_wait else 1,
+            retries=message.options.get("retries"),
+            hold=message.options.get("on_unknown", settings.on_unknown) == "hold",
+            expires=math.inf if message.expires is None else message.expires,
+            too_old=message.first_due + settings.max_age,
+        )
+
+    def advance(self, roster: Roster) -> Send | Wait | PassAgain | None:
+        """Follow the policy up to the next try or wait. None means that the message has ended."""
+        now = time.time()
+        route = roster.route(self.message, now)
+
+        def objection(name: str, recipients: tuple[str, ...]) -> str:
+            return roster.objection(name, self.mail_for(recipients))
+
+        while True:
+            history = self.history
+            if (taker := history.accepted_by) != self.message.provider_name:
+                self.message.provider_name, self.changed = taker, True
+            step = decide(history, route, objection, self.settings, now, random)
+            if isinstance(step, Send):
+                return step
+            if not isinstance(step, Skip):
+                break
+            skipped = self._new_attempt(step.provider, roster.providers.get(step.provider))
+            skipped.finish(Result(Outcome.SKIPPED, error=step.reason), 0)
+            self.attempts.append(skipped)
+
+        if not (isinstance(step, Finish) and step.status == Status.HELD):
+            self.message.possibly_duplicated = history.possibly_duplicated(route)
+        if isinstance(step, Wait):
+            return step
+        self.message.refused = [*self.message.refused, *step.refused]
+        if isinstance(step, PassAgain):
+            self.message.pass_number += 1
+            self.message.passes_used += 1
+            if not history.worker_lost:
+                self.message.takeovers = 0
+            self.changed = True
+            return step
+        self.finish(step.status, step.reason)
+        return None
+
+    def begin(self, provider: Provider, recipients: tuple[str, ...]) -> None:
+        calls = (one for one in reversed(self.attempts) if one.outcome != Outcome.SKIPPED)
+        last = next((one for one in calls if one.pass_number == self.message.pass_number), None)
+        if last and last.provider_name != provider.name:
+            announce_failover(self.message, last.provider_name, provider.name)
+        self.in_flight = self._new_attempt(provider.name, provider)
+        self.in_flight.expect(recipients)
+
+    def end(self, provider: Provider, result: Result, duration: float, roster: Roster) -> None:
+        attempt, self.in_flight = self.in_flight, None
+        assert attempt is not None
+        attempt.finish(result, duration)
+        self.attempts.append(attempt)
+        if result.outcome != Outcome.ACCEPTED or result.refusals:
+            stop = roster.stop(provider, self.message, time.time())
+            error = attempt.as_error()
+            attempt.retry_wait = retry_wait(self.history, stop, error, self.settings, random)
+        if not any(other is attempt for other in self.unsaved):
+            self.unsaved.append(attempt)
+        self.not_before = 0
+
+    def finish(self, status: Status, reason: str) -> None:
+        self.message.finished_at = timezone.now()
+        self._leave(status, reason, OPEN_LANE)
+
+    def give_up(self, reason: str) -> None:
+        self.finish(Status.PARTIAL if self.message.provider_name else Status.FAILED, reason)
+
+    def release(
+        self,
+        until: float | None = None,
+        reason: str = "",
+        *,
+        blocked_by: Sequence[str] | None = None,
+        lane: int = OPEN_LANE,
+    ) -> None:
+        """Give the message back to the queue. Without ``until`` it keeps its place."""
+        if until is not None:
+            self.message.due = until
+        self._leave(Status.QUEUED, reason, SUSPECT_LANE if self.message.takeovers else lane)
+        if blocked_by is not None:
+            self.message.blocked_by = "".join(f" {name}" for name in blocked_by) + " "
+
+    def _leave(self, status: Status, reason: str, lane: int) -> None:
+        message = self.message
+        message.status, message.reason, message.lane = status.value, reason, lane
+        message.blocked_by, self.changed = "", True
+
+    def _new_attempt(self, name: str, provider: Provider | None) -> DeliveryAttempt:
+        attempt = DeliveryAttempt(
+            message_id=self.message.pk,
+            provider_id=provider.pk if provider else None,
+            provider_name=name,
+            pass_number=self.message.pass_number,
+        )
+        self.unsaved.append(attempt)
+        return attempt

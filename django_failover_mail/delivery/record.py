@@ -1,0 +1,73 @@
+"""Commit what a worker has learned and what it is about to try, fenced by its claim."""
+
+import time
+from collections.abc import Sequence
+
+from ..conf import get_settings
+from ..models import DeliveryAttempt, Message
+from ..models.database import insert_rows, persist, update_rows, write_transaction
+from ..results import Fault, Outcome
+from .parcel import Parcel
+
+
+def record(parcels: Sequence[Parcel], *, token: str, patience: float) -> list[Parcel]:
+    """Save the parcels and renew their leases. Returns those that another worker took over."""
+    new = [(p, attempt) for p in parcels for attempt in p.unsaved if attempt.pk is None]
+    ended = [(p, attempt) for p in parcels for attempt in p.unsaved if attempt.pk is not None]
+
+    def write() -> list[Parcel]:
+        with write_transaction():
+            ours = _lock(parcels, token)
+            _undo_inserts([attempt for parcel, attempt in new if parcel in ours])
+            insert_rows([attempt for parcel, attempt in new if parcel in ours])
+            results = [attempt for parcel, attempt in ended if parcel in ours]
+            update_rows(results, DeliveryAttempt.RESULT_FIELDS)
+            changed = [parcel.message for parcel in ours if parcel.changed]
+            update_rows(changed, Message.STATE_FIELDS)
+            lease_until = time.time() + get_settings().lease
+            renewed = [parcel.message for parcel in ours if needs_renewal(parcel.message)]
+            if renewed:
+                rows = Message.objects.filter(pk__in=[message.pk for message in renewed])
+                rows.update(lease_until=lease_until)
+            for parcel, attempt in ended:
+                if parcel not in ours:
+                    _record_late(attempt)
+        for message in renewed:
+            message.lease_until = lease_until
+        return [parcel for parcel in parcels if parcel not in ours]
+
+    return persist(write, patience)
+
+
+def needs_renewal(message: Message) -> bool:
+    return message.lease_until - time.time() < get_settings().lease * 2 / 3
+
+
+def _lock(parcels: Sequence[Parcel], token: str) -> set[Parcel]:
+    """The fence: only rows that still carry our claim may be written or tried."""
+    by_id = {parcel.message.pk: parcel for parcel in parcels}
+    rows = Message.objects.select_for_update().filter(pk__in=list(by_id))
+    return {by_id[pk] for pk, claim in rows.values_list("pk", "claim") if claim == token}
+
+
+def _undo_inserts(attempts: Sequence[DeliveryAttempt]) -> None:
+    """These have keys only if an earlier write failed, which may have been after its commit."""
+    for attempt in attempts:
+        if attempt.pk is not None:
+            DeliveryAttempt.objects.filter(pk=attempt.pk, message=attempt.message_id).delete()
+            attempt.pk = None
+
+
+def _record_late(attempt: DeliveryAttempt) -> None:
+    """Keep an answer that came after a takeover.
+
+    The try stays unknown, because others have acted on that. Its recipients' results are stored,
+    so whoever it reached gets no copy that has not already left.
+    """
+    answer = {name: getattr(attempt, name) for name in DeliveryAttempt.RESULT_FIELDS}
+    row = DeliveryAttempt.objects.filter(pk=attempt.pk)
+    if not row.in_flight().update(**answer):
+        note = f"The answer came after the takeover: {attempt.outcome}. {attempt.error}".strip()
+        kept = ("duration", "status_code", "provider_message_id", "response_body", "recipients")
+        lost = row.filter(outcome=Outcome.UNKNOWN, fault=Fault.WORKER)
+        lost.update(note=note, **{name: answer[name] for name in kept})

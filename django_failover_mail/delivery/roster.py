@@ -1,0 +1,60 @@
+"""The enabled providers at one moment, and the routes through them."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from ..conf import get_settings
+from ..log import log_error
+from ..mime import Mail
+from ..models import DomainCheck, Message, Provider
+from ..providers import ADAPTERS
+from ..routing.breaker import Health
+from ..routing.route import Stop, choose_route
+
+
+@dataclass
+class Roster:
+    providers: dict[str, Provider] = field(default_factory=dict)  # by name, in admin order
+    verified: set[tuple[str, int]] | None = None  # None unless REQUIRE_VERIFIED_DOMAIN
+
+    last_read: ClassVar["Roster | None"] = None  # for error mail while the database is down
+
+    @classmethod
+    def read(cls) -> "Roster":
+        roster = cls({provider.name: provider for provider in Provider.objects.enabled()})
+        if get_settings().require_verified_domain:
+            roster.verified = DomainCheck.objects.verified_pairs()
+        cls.last_read = roster
+        return roster
+
+    def route(self, message: Message, now: float) -> list[Stop]:
+        stops = [self.stop(provider, message, now) for provider in self.providers.values()]
+        if message.resend_via:
+            return choose_route(stops, message.resend_via, None)
+        return choose_route(stops, message.options.get("provider"), message.options.get("fallback"))
+
+    def stop(self, provider: Provider, message: Message, now: float) -> Stop:
+        domain, barred = message.from_domain, ""
+        if provider.sender_domains and domain not in provider.sender_domains:
+            barred = f"Its sender domains do not include {domain}."
+        elif self.verified is not None and (domain, provider.pk) not in self.verified:
+            barred = f"It is not verified for {domain}; manage.py check_mail says why."
+        return Stop(
+            name=provider.name,
+            retries=provider.retries,
+            timeout=provider.timeout,
+            dedupe_window=getattr(ADAPTERS.get(provider.kind), "dedupe_window", 0),
+            down=provider.health == Health.DOWN and provider.probe_at > now,
+            paused_until=provider.paused_until,
+            barred=barred,
+        )
+
+    def objection(self, name: str, mail: Mail) -> str:
+        provider = self.providers[name]
+        if provider.kind not in ADAPTERS:
+            return ""  # the provider's fault, not the message's: its try will say so
+        try:
+            return provider.adapter(with_secret=False).objection(mail)
+        except Exception as error:
+            log_error("unreadable", "%(provider)s cannot read a message", error, provider=name)
+            return f"It cannot read the message ({type(error).__name__})."

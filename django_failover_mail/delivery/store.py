@@ -1,0 +1,142 @@
+"""Write a call's messages, together or not at all, sending each idempotency key once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from ..errors import IdempotencyConflict, InvalidMessage
+from ..models import IdempotencyKey, Message
+from ..models.database import insert_rows, mail_connection, update_rows
+from ..models.idempotency_key import digest_of
+from ..routing.status import Status
+from .draft import Draft, Receipt
+
+BATCH_ROWS = 500
+BATCH_BYTES = 1024 * 1024
+LARGEST_VALUE = 500_000_000  # PostgreSQL and SQLite stop at 1 GB, and bytes may travel as hex
+_REPLACEABLE = (Status.FAILED, Status.CANCELLED)
+
+
+def check_fits(message: Message) -> None:
+    """MySQL would drop the connection, and the caller's transaction with it."""
+    if message.size < BATCH_BYTES / 4:
+        return
+    size, limit, fix = message.size, LARGEST_VALUE, "Send a link in place of the attachment."
+    if (connection := mail_connection()).vendor == "mysql":
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT @@max_allowed_packet")
+            limit, fix = cursor.fetchone()[0], "Raise the server's max_allowed_packet."
+        escapes = sum(bytes(message.raw).count(byte) for byte in b"\0\n\r\\'\"\x1a")
+        size += escapes + 2 * len(message.envelope_to + repr(message.extras)) + 10_000
+    if size > limit:
+        raise InvalidMessage(f"The message needs {size} bytes; the database takes {limit}. {fix}")
+
+
+def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
+    """Give each draft its receipt. Needs a transaction, unless it is one draft with no key."""
+    keys = _reserve({draft.key for draft in drafts if draft.key is not None})
+    new, taken = [], {}
+    for draft in drafts:
+        draft.receipt = draft.message.pk = None  # a write that is repeated starts afresh
+        if draft.key is not None:
+            key = keys[draft.key]
+            if first := key.message:
+                if _folded(first) != _folded(draft.message):
+                    refuse(
+                        IdempotencyConflict(
+                            "This idempotency key was used for other recipients. "
+                            "Give each message a key of its own."
+                        )
+                    )
+                    continue
+                if draft.key in taken or not _replace(first):
+                    draft.receipt = Receipt(first, duplicate=True)
+                    continue
+                key.generation += 1
+                draft.render(key.generation)
+            key.message = taken[draft.key] = draft.message
+        draft.receipt = Receipt(draft.message)
+        new.append(draft.message)
+    for batch in _batches(new):
+        insert_rows(batch)
+    for name, message in taken.items():
+        keys[name].message = message  # now that it has an id
+    update_rows([keys[name] for name in taken], ["message", "generation"])
+
+
+def _folded(message: Message) -> set[str]:
+    return {address.casefold() for address in message.recipients}
+
+
+def _replace(first: Message) -> bool:
+    """Retire a failed message, unless it has been resent meanwhile."""
+    row = Message.objects.filter(pk=first.pk, status__in=_REPLACEABLE)
+    return first.status in _REPLACEABLE and bool(row.update(replaced=True))
+
+
+def _reserve(names: set[str]) -> dict[str, IdempotencyKey]:
+    """Each key's row, with its message. Ours if it has none, and locked if it may be replaced."""
+    keys: dict[str, IdempotencyKey] = {}
+    ordered = sorted(names)  # so that overlapping batches cannot deadlock
+    for start in range(0, len(ordered), BATCH_ROWS):
+        wanted = {digest_of(name): name for name in ordered[start : start + BATCH_ROWS]}
+        found = _read(list(wanted), lock=False)
+        _insert(
+            [IdempotencyKey(digest=d, key=name) for d, name in wanted.items() if d not in found]
+        )
+        # Plain duplicates take no lock, so they never wait for each other.
+        settled = {
+            d for d, k in found.items() if k.message and k.message.status not in _REPLACEABLE
+        }
+        found |= _read([digest for digest in wanted if digest not in settled], lock=True)
+        if len(found) < len(wanted):  # purged between our insert and our read
+            return _reserve(names)
+        keys |= {wanted[digest]: key for digest, key in found.items()}
+    return keys
+
+
+def _read(digests: list[str], *, lock: bool) -> dict[str, IdempotencyKey]:
+    rows = IdempotencyKey.objects.filter(pk__in=digests).order_by("pk")
+    keys = {key.digest: key for key in (rows.select_for_update() if lock else rows)}
+    ids = [key.message_id for key in keys.values() if key.message_id]
+    messages = Message.objects.without_bodies().in_bulk(ids)
+    # Under REPEATABLE READ, only a locking read sees what was committed while we waited.
+    messages |= Message.objects.select_for_update().in_bulk(set(ids) - messages.keys())
+    for key in keys.values():
+        key.message = messages.get(key.message_id or 0)
+    return keys
+
+
+def _insert(keys: list[IdempotencyKey]) -> None:
+    """Insert the keys that are free, after waiting for any transaction that is inserting one."""
+    if mail_connection().vendor != "mysql":
+        IdempotencyKey.objects.bulk_create(keys, ignore_conflicts=True)
+        return
+    for key in keys:
+        with _one_waiter(key.digest):
+            IdempotencyKey.objects.bulk_create([key], update_conflicts=True, update_fields=["key"])
+
+
+@contextmanager
+def _one_waiter(name: str) -> Iterator[None]:
+    """When an insert rolls back, InnoDB deadlocks those that waited for it, if there are two."""
+    with mail_connection().cursor() as cursor:
+        cursor.execute("SELECT GET_LOCK(%s, @@innodb_lock_wait_timeout)", [name])
+    try:
+        yield
+    finally:
+        # Past Django, which refuses queries after an error: the lock would outlive the rollback.
+        with mail_connection().connection.cursor() as cursor:
+            cursor.execute("SELECT RELEASE_LOCK(%s)", [name])
+
+
+def _batches(messages: Sequence[Message]) -> Iterator[list[Message]]:
+    batch: list[Message] = []
+    size = 0
+    for message in messages:
+        if batch and (len(batch) == BATCH_ROWS or size + message.size > BATCH_BYTES):
+            yield batch
+            batch, size = [], 0
+        batch.append(message)
+        size += message.size
+    if batch:
+        yield batch

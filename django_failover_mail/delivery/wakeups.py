@@ -1,0 +1,164 @@
+"""Wake RQ workers. A job carries no mail, so one that is lost or doubled does no harm.
+
+A wake-up is skipped only while another is still waiting in the queue. That one starts after the
+caller's commit, so it cannot miss the caller's mail.
+"""
+
+import time
+from collections.abc import Callable
+from datetime import datetime, timezone
+from functools import cache, cached_property
+from logging import INFO, WARNING
+from threading import Thread
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import django_rq
+from django.core.signals import setting_changed
+from django.dispatch import receiver
+from redis import ConnectionPool, Redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from ..conf import get_settings
+from ..log import log
+
+T = TypeVar("T")
+
+JOB = "django_failover_mail.delivery.job.run"  # stored in Redis, so the path must not change
+PREFIX = "failover-mail-"
+JOB_TIMEOUT = 2 * 3600  # above any slice with its slowest tries, which have their own deadlines
+REDIS_TIMEOUT = 1
+RECONNECT_INTERVAL = 2
+
+# If our wake-ups head the queue, move the first job that is not ours in front of them.
+_GIVE_WAY = """
+for index, id in ipairs(redis.call("LRANGE", KEYS[1], 0, 50)) do
+    if string.sub(id, 1, #ARGV[1]) ~= ARGV[1] then
+        if index > 1 then
+            redis.call("LREM", KEYS[1], 1, id)
+            redis.call("LPUSH", KEYS[1], id)
+        end
+        return
+    end
+end
+"""
+
+
+class Waker:
+    """No method raises, and only the first call that finds Redis unreachable waits for it."""
+
+    def __init__(self) -> None:
+        self.settings = get_settings()
+        self._reconnecting: Thread | None = None
+
+    @cached_property
+    def queue(self) -> Any:
+        """The configured queue, on connections that give up within a second."""
+        self._own_connection = django_rq.get_connection(self.settings.queue)  # Sentinel needs it
+        pool = self._own_connection.connection_pool
+        impatient = {
+            "socket_timeout": REDIS_TIMEOUT,
+            "socket_connect_timeout": REDIS_TIMEOUT,
+            "retry": Retry(NoBackoff(), 0),
+        }
+        pool = ConnectionPool(pool.connection_class, **{**pool.connection_kwargs, **impatient})
+        connection = Redis(connection_pool=pool)
+        return django_rq.get_queue(self.settings.queue, connection=connection, commit_mode="auto")
+
+    @property
+    def is_down(self) -> bool:
+        return self._reconnecting is not None and self._reconnecting.is_alive()
+
+    def wake(self, *, urgent: bool = True) -> bool:
+        """Start a run: ahead of other jobs for new mail, behind them for a backlog."""
+        return bool(self.ask(lambda: self._wake(urgent)))
+
+    def wake_at(self, moment: float) -> bool:
+        """Make sure that a run starts by this Unix time."""
+
+        def schedule() -> bool:
+            self._set_timer("alarm", moment)
+            return self._set_watchdog(moment)
+
+        return bool(self.ask(schedule))
+
+    def watch(self) -> None:
+        """Make sure that a run follows, even if this process dies."""
+        self.ask(lambda: self._set_watchdog(time.time()))
+
+    def give_way(self) -> None:
+        """Let one of the queue's other jobs go next, however fast new mail comes."""
+        self.ask(lambda: self.queue.connection.eval(_GIVE_WAY, 1, self.queue.key, PREFIX))
+
+    def ask(self, question: Callable[[], T]) -> T | None:
+        """Use Redis; None if there is no queue or it cannot be reached."""
+        if not self.settings.has_queue or get_settings().testing or self.is_down:
+            return None
+        try:
+            return question() if self.queue.is_async else None
+        except Exception as error:
+            text = "Redis cannot be used (%(error_type)s). Senders deliver their own mail."
+            log(WARNING, "redis_down", text, error_type=type(error).__name__)
+            self._reconnecting = Thread(target=self._reconnect, name=PREFIX + "redis", daemon=True)
+            self._reconnecting.start()
+            return None
+
+    def _reconnect(self) -> None:
+        """Redis may come back empty, so wake a worker when it does: it sets the timers again."""
+        while True:
+            time.sleep(RECONNECT_INTERVAL)
+            if waker() is not self:
+                return
+            try:
+                self._wake(urgent=True)
+            except Exception:
+                continue
+            return log(INFO, "redis_up", "Redis can be used again.")
+
+    def _wake(self, urgent: bool) -> bool:
+        # Second place counts as the front, because give_way() puts us there.
+        waiting = self.queue.connection.lrange(self.queue.key, 0, 1 if urgent else 1000)
+        if not any(job_id.startswith(PREFIX.encode()) for job_id in waiting):
+            self.queue.enqueue(JOB, at_front=urgent, **_job_options())
+            self._set_watchdog(time.time())
+        return True
+
+    def _set_watchdog(self, moment: float) -> bool:
+        self._set_timer("watchdog", moment + self.settings.lease + 1)
+        return True
+
+    def _set_timer(self, name: str, moment: float) -> None:
+        """Keep one scheduled job of each name. An earlier one will do: every run sets them anew."""
+        redis, registry = self.queue.connection, self.queue.scheduled_job_registry
+        key = f"{PREFIX}{name}:{self.queue.name}"
+        old_id = redis.get(key)
+        old_moment = old_id and redis.zscore(registry.key, old_id)
+        if old_moment is not None and old_moment <= moment:
+            return
+        moment = min(moment, time.time() + 24 * 3600)
+        when = datetime.fromtimestamp(moment, timezone.utc)
+        job = self.queue.enqueue_at(when, JOB, at_front=True, **_job_options())
+        redis.set(key, job.id, ex=2 * 24 * 3600)
+        if old_id and redis.zrem(registry.key, old_id):
+            redis.delete(job.key_for(old_id.decode()))
+
+
+def _job_options() -> dict[str, Any]:
+    job_id = PREFIX + uuid4().hex
+    return {"job_id": job_id, "job_timeout": JOB_TIMEOUT, "result_ttl": 0, "failure_ttl": 3600}
+
+
+@cache
+def waker() -> Waker:
+    return Waker()
+
+
+def wake_workers() -> bool:
+    """Wake a worker now. False if there is no queue, or Redis cannot be reached."""
+    return waker().wake()
+
+
+@receiver(setting_changed)
+def _forget_waker(**kwargs: Any) -> None:
+    waker.cache_clear()

@@ -1,0 +1,105 @@
+"""What has happened to a message so far: all that the policy knows of it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ..results import Fate, Fault, Outcome
+from .route import Stop
+
+MAX_REPEATS = 2
+
+
+@dataclass(frozen=True)
+class Try:
+    provider: str
+    pass_number: int
+    outcome: str
+    fates: Mapping[str, str] = field(default_factory=dict)
+    fault: str = ""
+    error: str = ""
+    started: float = 0
+    ended: float = 0
+    retry_wait: float | None = None  # chosen when it ended; None for no retry
+    waited: bool = False  # the provider was busy or asked for a pause, which costs no budget
+
+
+@dataclass(frozen=True)
+class Visit:
+    """The tries on one provider in one pass."""
+
+    spent: int  # against the budget of 1 + retries
+    doubt: Try | None  # the unknown try that no later answer has settled
+    may_repeat: bool  # asking again with the same key would settle it
+
+
+@dataclass(frozen=True)
+class History:
+    recipients: Sequence[str]
+    tries: Sequence[Try] = ()
+    refused: Sequence[str] = ()  # for good, in earlier passes
+    pass_number: int = 1
+    passes_used: int = 0
+    max_passes: int = 1
+    retries: int | None = None  # the sender's, in place of each provider's own
+    hold: bool = False
+    expires: float = math.inf
+    too_old: float = math.inf
+
+    @property
+    def accepted(self) -> set[str]:
+        fates = (item for one in self.tries for item in one.fates.items())
+        return {address for address, fate in fates if fate == Fate.ACCEPTED}
+
+    @property
+    def accepted_by(self) -> str:
+        """The first provider that took the message for anyone."""
+        return next((one.provider for one in self.tries if Fate.ACCEPTED in one.fates.values()), "")
+
+    @property
+    def owed(self) -> tuple[str, ...]:
+        done = self.accepted.union(self.refused)
+        return tuple(address for address in self.recipients if address not in done)
+
+    @property
+    def this_pass(self) -> list[Try]:
+        return [one for one in self.tries if one.pass_number == self.pass_number]
+
+    @property
+    def calls(self) -> list[Try]:
+        """The tries of this pass that were really made."""
+        return [one for one in self.this_pass if one.outcome != Outcome.SKIPPED]
+
+    @property
+    def worker_lost(self) -> bool:
+        return any(one.fault == Fault.WORKER for one in self.this_pass)
+
+    def visit(self, stop: Stop, now: float) -> Visit:
+        spent, repeats, doubt = 0, 0, None
+        for one in self.calls:
+            if one.provider != stop.name:
+                continue
+            if doubt and stop.dedupe_window and repeats < MAX_REPEATS:
+                repeats += one.fault != Fault.BUSY
+            else:
+                spent += not one.waited
+            if one.outcome == Outcome.ACCEPTED and stop.dedupe_window:
+                doubt = None
+            elif Fate.UNKNOWN in one.fates.values():
+                doubt = doubt or one
+        in_window = doubt is not None and now < doubt.started + stop.dedupe_window
+        return Visit(spent, doubt, may_repeat=in_window and repeats < MAX_REPEATS)
+
+    def possibly_duplicated(self, route: Sequence[Stop]) -> bool:
+        """Whether an unknown try was never settled by its provider's deduplication."""
+        windows = {stop.name: stop.dedupe_window for stop in route}
+        return any(
+            not any(
+                later.provider == doubt.provider
+                and later.outcome == Outcome.ACCEPTED
+                and later.started < doubt.started + windows.get(doubt.provider, -math.inf)
+                for later in self.tries[index + 1 :]
+            )
+            for index, doubt in enumerate(self.tries)
+            if doubt.outcome == Outcome.UNKNOWN
+        )

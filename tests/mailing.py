@@ -1,0 +1,27 @@
+"""Shorthand for sending mail in tests and reading back what became of it."""
+
+from django.core.mail import EmailMessage
+
+from django_failover_mail import SendOptions
+from django_failover_mail.models import Message
+
+
+def make_email(to="ann@example.com", subject="Hello", body="Text", **options):
+    email = EmailMessage(subject, body, to=[to] if isinstance(to, str) else to)
+    email.failover = SendOptions(**options)
+    return email
+
+
+def send(*args, **options):
+    """Send one message and return its row."""
+    email = make_email(*args, **options)
+    email.send()
+    return Message.objects.get(pk=email.failover_receipt.message.pk)
+
+
+def trace(message):
+    return list(message.attempts.values_list("provider_name", "outcome"))
+
+
+def statuses():
+    return list(Message.objects.order_by("pk").values_list("status", flat=True))
