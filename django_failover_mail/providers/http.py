@@ -198,10 +198,13 @@ class HttpAdapter(Adapter):
         deadline = threading.Timer(self.account.timeout, connection.abort)
         deadline.start()
         try:
-            return connection.exchange(path, None, {}, MAX_PAGE)
+            reply = connection.exchange(path, None, {}, MAX_PAGE)
         finally:
             deadline.cancel()
             deadline.join()
+        if connection.aborted:
+            raise TimeoutError("timed out")
+        return reply
 
     def _check(self) -> CredentialCheck:
         try:

@@ -2,13 +2,11 @@
 
 import os
 import socket
-import sys
 import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
-from http.client import RemoteDisconnected
 from ipaddress import ip_address
 from typing import Any
 from urllib.parse import urlsplit
@@ -116,8 +114,6 @@ class Connection(HTTPAdapter):
             )
         except (OSError, HTTPError) as error:
             cause = TimeoutError("timed out") if self.aborted else _cause(error)
-            if isinstance(cause, RemoteDisconnected) and self._has_unacknowledged_bytes():
-                self.incomplete = True
             self.close()
             raise cause from None
         body, reusable = b"", False
@@ -130,17 +126,6 @@ class Connection(HTTPAdapter):
         if self.incomplete or not reusable or response.status_code < 200:
             self.close()
         return Reply(response.status_code, response.headers, body.decode(errors="replace"))
-
-    def _has_unacknowledged_bytes(self) -> bool:
-        """After an orderly close, this proves that the server closed before the request came."""
-        if sys.platform == "linux":
-            from fcntl import ioctl
-            from termios import TIOCOUTQ
-
-            with self._lock, suppress(OSError):
-                if self._handle:
-                    return any(ioctl(self._handle, TIOCOUTQ, bytes(4)))
-        return False
 
 
 @cache
@@ -168,11 +153,12 @@ def _reporting(base: Any) -> Any:
                 return sock
             # urllib3 shows its socket only once connected, too late to abort the wait for that.
             failure = OSError("The host has no address.")
-            for *kind, _, address in socket.getaddrinfo(
-                self.host, self.port, 0, socket.SOCK_STREAM
-            ):
+            addresses = socket.getaddrinfo(self.host, self.port, 0, socket.SOCK_STREAM)
+            for family, kind, protocol, _, address in addresses:
                 try:
-                    return _dial(socket.socket(*kind), address, self.owner)
+                    return _dial(socket.socket(family, kind, protocol), address, self.owner)
+                except ConnectionResetError:  # which urllib3 would take for an early reply
+                    failure = ConnectionAbortedError("The connection was reset as it opened.")
                 except OSError as error:
                     failure = error
             raise failure

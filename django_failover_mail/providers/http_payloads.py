@@ -57,7 +57,7 @@ def file_name(attachment: Attachment) -> str:
     if attachment.filename:
         return attachment.filename
     if bare_type(attachment) == ANY_TYPE:
-        return "attachment.dat"  # the usual .bin is refused as a program
+        return "attachment.dat"  # the usual .bin is often refused as a program
     return f"attachment{_TYPES.guess_extension(bare_type(attachment), strict=False) or ''}"
 
 

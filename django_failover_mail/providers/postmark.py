@@ -25,10 +25,6 @@ from .http_payloads import (
 from .http_replies import Reply
 
 URL = "https://api.postmarkapp.com"
-EXECUTABLES = (
-    ".bat .bin .chm .com .cpl .crt .exe .hlp .hta .inf .ins .isp .jse .lnk .mdb .msc .msi .msp "
-    ".mst .pcd .pif .reg .scr .sct .shs .vba .vbe .vbs .wsf .wsh .wsl"
-)
 INACTIVE = "Postmark has marked this address inactive, after a bounce or a complaint."
 
 # Nearly every error is a 422, so ErrorCode decides. Its numbers are not HTTP statuses.
@@ -73,7 +69,7 @@ class Postmark(HttpAdapter):
         max_body_size=5 * MB,
         repeated_headers=True,
         unnamed_attachments=True,
-        refused_extensions=frozenset(EXECUTABLES.split()),
+        refused_extensions=frozenset({".bat", ".exe"}),  # others are refused with code 411
     )
     options_form = PostmarkOptions
     secret_label = _("server token")
