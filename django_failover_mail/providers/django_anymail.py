@@ -70,6 +70,8 @@ class AnymailDriver(Driver):
             email.attachments, email.content_subtype = [], "plain"
         else:
             ours = ("date",) if self.backend.esp_name in TAKE_MESSAGE_ID else ("date", "message-id")
+            if "template_id" in mail.anymail and not email.body.strip():
+                email.body = ""  # MIME has a line end here, which would replace the template's text
             headers = email.extra_headers.items()
             email.extra_headers = {k: v for k, v in headers if k.lower() not in ours}
         for name, value in copy.deepcopy(dict(mail.anymail)).items():
@@ -146,8 +148,8 @@ class AnymailDriver(Driver):
         """Stay open: urllib3 replaces a connection that the server has closed."""
 
 
-def is_anymail(backend: object) -> bool:
-    return any(base.__name__ == "AnymailBaseBackend" for base in type(backend).__mro__)
+def is_anymail(backend_class: type) -> bool:
+    return any(base.__name__ == "AnymailBaseBackend" for base in backend_class.__mro__)
 
 
 def comparable(address: str) -> str:

@@ -8,15 +8,16 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
-from django.core.mail.backends import smtp
+from django.core.mail.backends import console, dummy, locmem, smtp
 from django.db import connections
+from django.utils.module_loading import import_string
 from django.utils.translation import gettext_lazy as _
 
 from ..mime import Mail
 from ..results import Fault, Outcome, Result
 from .base import Account, Adapter, CredentialCheck, Misconfigured, describe, left_out_note
 from .django_anymail import AnymailDriver, is_anymail
-from .django_drivers import FIELDS, Driver, SMTPDriver
+from .django_drivers import FIELDS, Driver, LocalDriver, SMTPDriver
 from .django_errors import read_error, unknown
 from .django_options import DjangoOptions, build_backend
 
@@ -79,6 +80,7 @@ class DjangoBackend(Adapter):
 
     _driver: Driver | None = None
     _call: Call[Result] | None = None
+    _aborted = False
 
     def objection(self, mail: Mail) -> str:
         try:
@@ -89,6 +91,7 @@ class DjangoBackend(Adapter):
         return obstacle and self._scrubber.text(f"{self._name} cannot carry {obstacle}.")
 
     def _send(self, mail: Mail, key: str) -> Result:
+        self._aborted = False
         driver = self._driver = self._driver or self._build(self.account)
         email, left_out = driver.prepare(mail)
 
@@ -102,6 +105,8 @@ class DjangoBackend(Adapter):
             return driver.send(email, mail)
 
         call = self._call = Call[Result](driver)
+        if self._aborted:
+            return self._timed_out(sending=False)
         try:
             result = call.run(work, self._limit) or self._timed_out(call.sending)
         finally:
@@ -131,6 +136,7 @@ class DjangoBackend(Adapter):
         return check or CredentialCheck(None, self._timed_out(sending=False).error)
 
     def abort(self) -> None:
+        self._aborted = True
         if call := self._call:
             call.abandon()
 
@@ -155,8 +161,20 @@ class DjangoBackend(Adapter):
 
     @cached_property
     def _inspector(self) -> Driver:
-        """Never opened, and so built without the secret."""
-        return self._build(replace(self.account, secret="not used"))
+        """Only an Anymail backend is built to be asked: another's constructor might do I/O."""
+        if self._driver_class is AnymailDriver:
+            return self._build(replace(self.account, secret="not used"))
+        return self._driver_class(None, self.account.timeout)
+
+    @cached_property
+    def _driver_class(self) -> type[Driver]:
+        backend_class = import_string(self._name)
+        if is_anymail(backend_class):
+            return AnymailDriver
+        if issubclass(backend_class, smtp.EmailBackend):
+            return SMTPDriver
+        local = (console.EmailBackend, dummy.EmailBackend, locmem.EmailBackend)
+        return LocalDriver if issubclass(backend_class, local) else Driver
 
     def _build(self, account: Account) -> Driver:
         if self.options.get("secret_kwarg") and not account.secret:
@@ -166,10 +184,7 @@ class DjangoBackend(Adapter):
         except Exception as error:
             text = f"Cannot build {self._name}. Correct its kwargs. {describe(error)}"
             raise Misconfigured(text) from None
-        if is_anymail(backend):
-            return AnymailDriver(backend, account.timeout)
-        driver_class = SMTPDriver if isinstance(backend, smtp.EmailBackend) else Driver
-        return driver_class(backend, account.timeout)
+        return self._driver_class(backend, account.timeout)
 
     def _timed_out(self, sending: bool) -> Result:
         if sending:

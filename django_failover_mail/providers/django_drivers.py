@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from django.core.mail.backends import console, dummy, locmem
-
 from ..mime import Mail
 from ..results import Fault, Outcome, Result
 from .base import Capabilities, CredentialCheck
@@ -36,8 +34,7 @@ class Driver:
         self.backend = backend
 
     def carries(self, mail: Mail) -> Capabilities:
-        local = (console.EmailBackend, dummy.EmailBackend, locmem.EmailBackend)
-        return replace(MIME, eai=True) if isinstance(self.backend, local) else FIELDS
+        return FIELDS
 
     def obstacle(self, mail: Mail) -> str:
         return next(self.carries(mail).obstacles(mail), "")
@@ -82,6 +79,13 @@ class Driver:
     def close(self) -> None:
         with suppress(Exception):
             self.backend.close()
+
+
+class LocalDriver(Driver):
+    """Django's backends for development, which keep or print whatever they are given."""
+
+    def carries(self, mail: Mail) -> Capabilities:
+        return replace(MIME, eai=True)
 
 
 class SMTPDriver(Driver):

@@ -2,15 +2,13 @@
 
 import re
 import smtplib
-import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 from ..errors import ProviderError
 from ..results import Fault, Outcome, Result
 from .base import describe
+from .http_replies import Reply as HTTPReply
 from .scrubbing import MAX_BODY
 from .smtp_replies import Reply
 
@@ -31,11 +29,12 @@ BAD_MESSAGE = {
     "ParamValidationError",
 }
 GATEWAY_TIMEOUTS = (504, 524)
+RESET_HEADERS = ("x-sib-ratelimit-reset", "ratelimit-reset", "x-ratelimit-reset")
 THROTTLED = re.compile(r"throttl|too ?many ?requests|sending rate", re.IGNORECASE)
 # Several services answer 400 or 422 where the account, and not the message, is at fault.
 ACCOUNT_WORDS = re.compile(
     r"verified|sender signature|not confirmed|credit|quota|suspended|paused|approv|api.?key"
-    r"|unauthori[sz]ed|permission|account|RequestExpired|LimitExceeded",
+    r"|authori[szt]|permission|account|RequestExpired|LimitExceeded",
     re.IGNORECASE,
 )
 
@@ -54,7 +53,13 @@ def read_error(error: Exception, *, may_have_sent: bool) -> Result:
         status = error.status_code
         fault = Fault.MESSAGE if status in (400, 413, 422) else Fault.PROVIDER
         return Result(Outcome.FAILED, fault, error.retryable, error.retry_after, status, str(error))
-    if isinstance(error, smtplib.SMTPResponseException) and error.smtp_code >= 400:
+    # The bare class is smtplib's own complaint about a reply that it could not read.
+    is_unreadable = type(error) is smtplib.SMTPResponseException
+    if (
+        isinstance(error, smtplib.SMTPResponseException)
+        and error.smtp_code >= 400
+        and not is_unreadable
+    ):
         reply = smtp_reply(error.smtp_code, error.smtp_error)
         stages = {smtplib.SMTPSenderRefused: "MAIL", smtplib.SMTPDataError: "the message"}
         fault = reply.fault(stages.get(type(error), ""))
@@ -87,7 +92,7 @@ def read_response(response: Any, text: str) -> Result | None:
     retryable = status in (408, 409, 425, 429) or status >= 500 or bool(THROTTLED.search(body))
     is_message = status in (400, 413, 422) and not retryable and not ACCOUNT_WORDS.search(body)
     fault = Fault.MESSAGE if is_message else Fault.PROVIDER
-    wait = read_wait(status, headers) if retryable else None
+    wait = read_wait(HTTPReply(status, headers, body)) if retryable else None
     return Result(Outcome.FAILED, fault, retryable, wait, status, text, body)
 
 
@@ -103,15 +108,10 @@ def response_parts(response: Any) -> tuple[int | None, Mapping[str, str], str]:
     return None, {}, ""
 
 
-def read_wait(status: int, headers: Mapping[str, str]) -> float | None:
-    resets = ("x-sib-ratelimit-reset", "ratelimit-reset", "x-ratelimit-reset")
-    for name in ("retry-after", *(resets if status == 429 else ())):
-        with suppress(KeyError, ValueError):
-            seconds = float(headers[name])
-            return max(0, seconds - time.time() if seconds > 1e9 else seconds)
-        with suppress(KeyError, ValueError):
-            return max(0, parsedate_to_datetime(headers[name]).timestamp() - time.time())
-    return None
+def read_wait(reply: HTTPReply) -> float | None:
+    names = ("retry-after", *(RESET_HEADERS if reply.status == 429 else ()))
+    waits = (reply.wait(reply.headers.get(name)) for name in names)
+    return next((wait for wait in waits if wait is not None), None)
 
 
 def smtp_reply(code: int, text: bytes | str) -> Reply:

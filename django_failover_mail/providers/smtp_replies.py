@@ -9,7 +9,9 @@ from ..results import Fault, Refusal
 ENHANCED_CODE = re.compile(r"#?[245]\.(\d{1,3}\.\d{1,3})\b")
 # Replies quote addresses, and relay@example.com says nothing about relaying.
 ADDRESS = re.compile(r"<[^<>]{0,320}>|\S{1,320}@\S+")
-QUEUE_ID = re.compile(r"(?:queued as |\bid=|^ok )<?([\w.@=+/-]{4,})|<([^<>\s]+)>", re.IGNORECASE)
+QUEUE_ID = re.compile(
+    r"(?:queued as |\bid=|^ok (?!id=))<?([\w.@=+/-]{4,})|<([^<>\s]+)>", re.IGNORECASE
+)
 
 MAILBOX_CODES = {"1.1", "1.2", "1.3", "1.6", "1.10", "2.1", "2.2", "4.1"}
 ACCOUNT_CODES = {"1.7", "1.8", "3.2", "4.5", "7.8", "7.13", "7.26", "7.57", "7.60"}
@@ -21,10 +23,12 @@ MAILBOX_WORDS = re.compile(
     r"|mailbox (is )?(full|not found|disabled)|over quota|does not exist|suppress|gr[ae]ylist"
 )
 ACCOUNT_WORDS = re.compile(
-    r"relay|authenticat|authori[sz]|log ?in|starttls|verified|verify|quota|credit|account"
-    r"|suspend|sending (limit|rate|paused)|rate limit|daily|throttl|not allowed to send"
+    r"relay|authenticat|authori[sz]|log ?in|starttls|not verified|credit|your (account|ip)"
+    r"|sending (limit|rate|paused|quota)|rate limit|daily|throttl|not allowed to send"
     r"|client host|helo|sandbox|block ?list|blacklist|spamhaus"
 )
+# At RCPT, these are about the recipient's account.
+ANY_ACCOUNT_WORDS = re.compile(r"verif|quota|account|suspend")
 CONTENT_WORDS = re.compile(r"too (large|big)|message size|virus|malware|attachment|content")
 TOO_MANY_RECIPIENTS = re.compile(r"5\.5\.3|too many recipients", re.IGNORECASE)
 CONNECTION_SPENT = re.compile(r"4\.4\.2|time(d )?out|(this|per|one) (connection|session)", re.I)
@@ -81,6 +85,8 @@ class Reply(NamedTuple):
         if stage == "RCPT":
             is_policy = enhanced.startswith("7.") and not self.temporary
             return Fault.PROVIDER if is_policy or self.code < 400 else Fault.RECIPIENT
+        if ANY_ACCOUNT_WORDS.search(words):
+            return Fault.PROVIDER
         if self.code == 552 or (stage == "the message" and not self.temporary):
             return Fault.MESSAGE
         return Fault.PROVIDER
