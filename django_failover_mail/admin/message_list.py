@@ -1,0 +1,125 @@
+"""The list of messages: its filters, and paging that never counts or reads the whole table."""
+
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+from django.conf import settings
+from django.contrib import admin
+from django.contrib.admin.options import IncorrectLookupParameters
+from django.contrib.admin.views.main import PAGE_VAR, ChangeList
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from ..models import Message, Provider
+from ..routing.status import Status
+from .scan import Scan, mentioning, named_by, scan
+
+START_VAR, DAY_VAR = "start", "day"
+PERIODS = {"hour": timedelta(hours=1), "day": timedelta(days=1), "week": timedelta(days=7)}
+
+
+class StatusFilter(admin.SimpleListFilter):
+    title = _("status")
+    parameter_name = "status"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(value, label.capitalize()) for value, label in Status.choices]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Message]) -> QuerySet[Message]:
+        return queryset.filter(status=self.value()) if self.value() else queryset
+
+
+class AcceptedByFilter(admin.SimpleListFilter):
+    title = _("accepting provider")
+    parameter_name = "provider"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return list(Provider.objects.values_list("name", "name"))
+
+    def has_output(self) -> bool:
+        return bool(self.lookup_choices or self.value())
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Message]) -> QuerySet[Message]:
+        return queryset.filter(provider_name=self.value()) if self.value() else queryset
+
+
+class PeriodFilter(admin.SimpleListFilter):
+    title = _("date")
+    parameter_name = "created"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [("hour", _("Last hour")), ("day", _("Last 24 hours")), ("week", _("Last 7 days"))]
+
+    def since(self) -> datetime | None:
+        period = PERIODS.get(self.value() or "")
+        return timezone.now() - period if period else None
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Message]) -> QuerySet[Message]:
+        return queryset.filter(created_at__gte=since) if (since := self.since()) else queryset
+
+
+class FlagFilter(admin.SimpleListFilter):
+    title = _("flag")
+    parameter_name = "flag"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [("duplicated", _("Possibly duplicated")), ("error", _("Error mail"))]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Message]) -> QuerySet[Message]:
+        column = {"duplicated": "possibly_duplicated", "error": "is_error_mail"}
+        return queryset.filter(**{column[v]: True}) if (v := self.value()) in column else queryset
+
+
+class MessageList(ChangeList):
+    """Pages through one scan's matches, and links to the next scan."""
+
+    scan: Scan
+
+    def get_queryset(
+        self, request: HttpRequest, exclude_parameters: Any = None
+    ) -> QuerySet[Message]:
+        if any("\0" in value for value in request.GET.values()):
+            raise IncorrectLookupParameters
+        # Like the page number, the starting point does not outlive a change of search or filter.
+        for name in (START_VAR, DAY_VAR):
+            self.params.pop(name, None)
+            self.filter_params.pop(name, None)
+        self.start = _starting_id(request)
+
+        filtered = matches = super().get_queryset(request, exclude_parameters)
+        named: set[int] = set()
+        if self.query.strip():
+            named = named_by(self.query)
+            matches = filtered.filter(mentioning(self.query)).exclude(id__in=named)
+        [period] = (spec for spec in self.filter_specs if isinstance(spec, PeriodFilter))
+        status = request.GET.get(StatusFilter.parameter_name)
+        self.scan = scan(matches, status=status, start=self.start, since=period.since())
+        ids = [*self.scan.ids, *(named if self.start is None else ())]
+        return filtered.filter(id__in=ids)
+
+    def get_results(self, request: HttpRequest) -> None:
+        super().get_results(request)
+        if not self.query and not self.has_active_filters:
+            self.full_result_count = self.result_count  # hides "1000 results (Show all)"
+
+    def get_query_string(self, new_params: Any = None, remove: Any = None) -> str:
+        if new_params and PAGE_VAR in new_params:
+            new_params = {START_VAR: self.start, **new_params}
+        return super().get_query_string(new_params, remove)
+
+    def older_url(self) -> str:
+        return self.get_query_string({START_VAR: self.scan.next_id})
+
+
+def _starting_id(request: HttpRequest) -> int | None:
+    try:
+        if day := request.GET.get(DAY_VAR, "").strip():
+            end = datetime.combine(date.fromisoformat(day), time.max)
+            end = timezone.make_aware(end) if settings.USE_TZ else end
+            earlier = Message.objects.filter(created_at__lte=end).order_by("-created_at")
+            return earlier.values_list("id", flat=True).first() or 0
+        return int(request.GET[START_VAR]) if START_VAR in request.GET else None
+    except (ValueError, OverflowError) as error:
+        raise IncorrectLookupParameters(error) from error

@@ -1,0 +1,205 @@
+"""The admin of providers: their order, their settings and their health."""
+
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+from django.contrib import admin, messages
+from django.contrib.admin.helpers import AdminForm
+from django.core.exceptions import BadRequest
+from django.forms import ModelForm
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.template.response import TemplateResponse
+from django.utils.decorators import method_decorator
+from django.utils.html import format_html_join
+from django.utils.translation import gettext
+from django.utils.translation import gettext_lazy as _
+from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
+from django.views.decorators.http import require_POST
+
+from .. import delivery
+from ..models import Provider
+from ..providers import ADAPTERS, CredentialCheck
+from ..routing.status import Status
+from .alerts import weak_spots
+from .base import ConsoleAdmin
+from .provider_form import GENERAL, TUNING, ProviderForm, kind_field_names, provider_form
+from .provider_rows import Row, rows_for, standing_of
+from .traffic import Traffic
+from .trial import TestMailForm
+from .wording import without_links
+
+
+@admin.register(Provider)
+class ProviderAdmin(ConsoleAdmin[Provider]):
+    actions = None  # each row has its own buttons
+
+    class Media:
+        js = ["failover_mail/providers.js"]
+
+    def extra_views(self) -> dict[str, tuple[str, Callable[..., Any]]]:
+        return {
+            "move": ("<int:pk>/move/", self.move_view),
+            "check": ("<int:pk>/check/", self.check_view),
+            "test": ("<int:pk>/test/", self.test_view),
+            "reset": ("<int:pk>/reset/", self.reset_view),
+            "switch": ("<int:pk>/switch/", self.switch_view),
+        }
+
+    def changelist_view(
+        self, request: HttpRequest, extra_context: dict[str, Any] | None = None
+    ) -> HttpResponse:
+        response = super().changelist_view(request, extra_context)
+        if isinstance(response, TemplateResponse) and response.context_data:
+            providers, traffic = list(self.get_queryset(request)), Traffic()
+            response.context_data.update(
+                rows=rows_for(providers, traffic),
+                traffic=traffic,
+                alerts=list(weak_spots(providers)),
+                may_change=self.has_change_permission(request),
+            )
+        return response
+
+    # The form
+
+    @method_decorator(sensitive_post_parameters())
+    @sensitive_variables()
+    def changeform_view(
+        self,
+        request: HttpRequest,
+        object_id: str | None = None,
+        form_url: str = "",
+        extra_context: dict[str, Any] | None = None,
+    ) -> HttpResponse:
+        # Read apart from the form, which writes even refused values into its own copy.
+        saved = self.get_object(request, object_id) if object_id else None
+        context = {"row": saved and Row(saved), **(extra_context or {})}
+        return super().changeform_view(request, object_id, form_url, context)
+
+    def get_fieldsets(self, request: HttpRequest, obj: Provider | None = None) -> Any:
+        if obj and not self.has_change_permission(request, obj):
+            return [(None, {"fields": [*GENERAL, "settings", "domains", *TUNING[1:]]})]
+        has_secret = bool(obj and obj.encrypted_secret)
+        kinds = [
+            (
+                adapter.label,
+                {
+                    "fields": kind_field_names(adapter, has_secret=has_secret),
+                    "classes": ["fm-kind", f"fm-kind-{kind}"],
+                },
+            )
+            for kind, adapter in ADAPTERS.items()
+        ]
+        return [(None, {"fields": GENERAL}), *kinds, (_("Limits"), {"fields": TUNING})]
+
+    def get_form(
+        self, request: HttpRequest, obj: Provider | None = None, change: bool = False, **kwargs: Any
+    ) -> type[ModelForm]:  # type: ignore[type-arg]
+        if not obj or self.has_change_permission(request, obj):
+            kwargs["form"] = provider_form()
+        return super().get_form(request, obj, change, **kwargs)
+
+    @admin.display(description=_("options"))
+    def settings(self, provider: Provider) -> str:
+        # A backend's keyword arguments may hold a second credential.
+        options = provider.options if isinstance(provider.options, dict) else {}
+        pairs = (
+            (name, ", ".join(value) if isinstance(value, dict) else value)
+            for name, value in options.items()
+        )
+        return format_html_join("", "{}: {}<br>", pairs) or "-"
+
+    @admin.display(description=_("sender domains"))
+    def domains(self, provider: Provider) -> str:
+        return ", ".join(provider.sender_domains) or gettext("Any")
+
+    def save_model(
+        self, request: HttpRequest, obj: Provider, form: ProviderForm, change: bool
+    ) -> None:
+        obj.save(update_fields=form.changed_columns() if change else None)
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        # Its attempts stay, and its domain checks mean nothing without it.
+        names = [gettext("%s (its delivery attempts are kept)") % provider for provider in objs]
+        return names, {self.opts.verbose_name_plural: len(names)}, set(), []
+
+    # Actions
+
+    @method_decorator(require_POST)
+    def move_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        provider = self.permitted_object(request, pk, self.has_change_permission)
+        ids = list(Provider.objects.values_list("pk", flat=True))
+        try:
+            place = min(max(int(request.POST.get("place", "")), 1), len(ids))
+        except ValueError:
+            raise BadRequest("place must be a whole number.") from None
+        if ids[place - 1] != pk:
+            ids.insert(place - 1, ids.pop(ids.index(pk)))
+            Provider.objects.reorder(ids)
+            self._record(request, provider, gettext("Moved to place %d.") % place)
+        return HttpResponseRedirect(f"{self.url('changelist')}#provider-{pk}")
+
+    @method_decorator(require_POST)
+    def check_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        provider = self.permitted_object(request, pk, self.has_change_permission)
+        if provider.kind not in ADAPTERS or provider.secret_problem:
+            check = CredentialCheck(False, provider.secret_problem or standing_of(provider).detail)
+        else:
+            with closing(provider.adapter()) as adapter:
+                check = adapter.check()
+        level, verdict = {
+            True: (messages.SUCCESS, gettext("The credentials of %s work.")),
+            False: (messages.ERROR, gettext("The check of %s failed.")),
+            None: (messages.WARNING, gettext("Could not tell whether the credentials of %s work.")),
+        }[check.ok]
+        self.message_user(request, f"{verdict % provider} {check.detail}", level)
+        return self._back(request, provider)
+
+    @method_decorator(require_POST)
+    def reset_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        provider = self.permitted_object(request, pk, self.has_change_permission)
+        delivery.reset_breaker(provider)
+        self._record(request, provider, gettext("Reset the breaker."))
+        return self._back(request, provider)
+
+    @method_decorator(require_POST)
+    def switch_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        provider = self.permitted_object(request, pk, self.has_change_permission)
+        provider.enabled = request.POST.get("turn") != "off"
+        provider.save(update_fields=["enabled"])
+        text = gettext("Enabled.") if provider.enabled else gettext("Disabled.")
+        self._record(request, provider, text)
+        return self._back(request, provider)
+
+    def test_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        provider = self.permitted_object(request, pk, self.has_change_permission)
+        data = request.POST if request.method == "POST" else None
+        form = TestMailForm(provider, data, initial={"to": getattr(request.user, "email", "")})
+        if (message := form.send()) is None:
+            return self.page(
+                request,
+                "test_mail",
+                title=gettext("Send a test mail through %s") % provider,
+                original=provider,
+                adminform=AdminForm(form, [(None, {"fields": list(form.fields)})], {}),
+            )
+        self.log_change(request, provider, gettext("Sent test mail %s.") % message)
+        if message.status == Status.SENT:
+            text = gettext("%(name)s accepted the test mail. See that it reaches %(to)s.")
+            text %= {"name": provider, "to": form.cleaned_data["to"]}
+            self.message_user(request, text, messages.SUCCESS)
+        else:
+            text = gettext("The test mail is %s.") % message.get_status_display()
+            self.message_user(request, f"{text} {without_links(message.reason)}", messages.ERROR)
+        return self._back(request, provider)
+
+    def _record(self, request: HttpRequest, provider: Provider, text: str) -> None:
+        self.log_change(request, provider, text)
+        self.message_user(
+            request, gettext("Provider %s:") % provider + f" {text}", messages.SUCCESS
+        )
+
+    def _back(self, request: HttpRequest, provider: Provider) -> HttpResponse:
+        on_form = request.POST.get("back") == "form"
+        url = self.url("change", provider.pk) if on_form else self.url("changelist")
+        return HttpResponseRedirect(url)

@@ -1,0 +1,92 @@
+"""What an operator can do to messages, from the list or from a message's own page."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from django.contrib.admin.models import CHANGE, LogEntry
+from django.http import HttpRequest
+from django.utils.translation import gettext, ngettext_lazy
+from django.utils.translation import gettext_lazy as _
+
+from .. import delivery
+from ..models import Message
+from ..models.database import write_transaction
+from ..models.message import MessageQuerySet
+from ..routing.status import Status
+
+
+@dataclass(frozen=True)
+class Transition:
+    label: Any
+    statuses: tuple[Status, ...]
+    history: Any
+    done: Any
+    scope: Any  # said of the messages that it left alone
+    finish: Callable[[MessageQuerySet], int] | None = None  # None to queue them again
+
+    def allows(self, message: Message) -> bool:
+        sendable = not message.replaced and not message.body_purged
+        return message.status in self.statuses and (sendable or self.finish is not None)
+
+    def apply(
+        self, request: HttpRequest, ids: list[int], *, provider: str = "", force: bool = True
+    ) -> list[int]:
+        """Change those that allow it, note it in their history, and return their ids."""
+        with write_transaction():
+            rows = Message.objects.filter(id__in=ids).select_for_update().order_by("id")
+            found = rows.only("status", "replaced", "body_purged", "expires")
+            chosen = [row for row in found if self.allows(row)]
+            if not force and self.finish is None:
+                chosen = [row for row in chosen if not row.expires or row.expires > time.time()]
+            ids = [row.pk for row in chosen]
+            if not ids:
+                return []
+            history = str(self.history)
+            if self.finish:
+                self.finish(Message.objects.filter(id__in=ids))
+            else:
+                Message.objects.filter(id__in=ids).requeue(provider=provider, force=force)
+                history += " " + gettext("Through %s only.") % provider if provider else ""
+            LogEntry.objects.log_actions(request.user.pk, chosen, CHANGE, history)  # type: ignore
+        if self.finish is None:
+            delivery.send_soon(ids)
+        return ids
+
+
+TRANSITIONS = {
+    "resend": Transition(
+        _("Resend"),
+        (Status.FAILED, Status.PARTIAL, Status.CANCELLED),
+        _("Resent."),
+        ngettext_lazy("%d message was queued again.", "%d messages were queued again."),
+        _(
+            "Only failed, partly sent and cancelled mail can be resent, and not once it is "
+            "replaced or its body is purged. Expired mail must be chosen one by one."
+        ),
+    ),
+    "release": Transition(
+        _("Release"),
+        (Status.HELD,),
+        _("Released."),
+        ngettext_lazy("%d message was released.", "%d messages were released."),
+        _("Only held mail can be released. Expired mail must be chosen one by one."),
+    ),
+    "mark_sent": Transition(
+        _("Mark as sent"),
+        (Status.HELD,),
+        _("Marked as sent."),
+        ngettext_lazy("%d message was marked as sent.", "%d messages were marked as sent."),
+        _("Only held mail can be marked as sent."),
+        MessageQuerySet.mark_sent,
+    ),
+    "cancel": Transition(
+        _("Cancel"),
+        (Status.QUEUED, Status.HELD),
+        _("Cancelled."),
+        ngettext_lazy("%d message was cancelled.", "%d messages were cancelled."),
+        _("Only queued and held mail can be cancelled."),
+        MessageQuerySet.cancel,
+    ),
+}

@@ -1,0 +1,125 @@
+"""The admin in a real Chromium."""
+
+import os
+import shutil
+
+import pytest
+from django.core.mail import send_mail
+from django.db import connections
+
+from django_failover_mail.errors import FailoverMailError
+from django_failover_mail.models import Message, Provider
+from tests.standins.http_providers import ResendStandIn
+from tests.standins.smtp import SMTPStandIn
+
+from .rows import message, provider, url
+
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+@pytest.fixture
+def page(live_server, admin_client, settings, monkeypatch):
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path:
+        unavailable("No chromium on the PATH.")
+    try:
+        from playwright.sync_api import sync_playwright
+    except ImportError:
+        unavailable("Playwright is not installed.")
+    # Playwright's synchronous API keeps an event loop running in this thread.
+    monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "true")
+    name = settings.SESSION_COOKIE_NAME
+    cookie = {"name": name, "value": admin_client.cookies[name].value, "url": live_server.url}
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=QUIET)
+        context = browser.new_context(base_url=live_server.url)
+        context.add_cookies([{**cookie, "sameSite": "Lax"}])
+        page, crashes = context.new_page(), []
+        page.on("pageerror", crashes.append)
+        yield page
+        browser.close()
+        connections.close_all()  # those opened under the event loop, which no other cleanup sees
+    assert not crashes
+
+
+def order():
+    return list(Provider.objects.values_list("name", flat=True))
+
+
+def test_an_operator_routes_around_an_outage_and_resends(page, backend):
+    with SMTPStandIn() as old, ResendStandIn() as new:
+        provider("old", options=old.options)
+        old.script("mail", "451 4.3.0 Out of order", times=None)
+        with pytest.raises(FailoverMailError):
+            send_mail("Your receipt", "Thanks", None, ["ann@example.com"])
+        old.clear_script()
+
+        page.goto(url("provider_changelist"))
+        page.get_by_role("link", name="Add provider").last.click()
+        page.fill("#id_name", "new")
+        page.select_option("#id_kind", "resend")
+        assert not page.is_visible("#id_smtp_host")
+        page.fill("#id_resend_base_url", f" {new.url}/ ")
+        page.fill("#id_resend_secret", f"{new.secret} ")
+        with page.expect_navigation():
+            page.press("#id_resend_secret", "Enter")
+        assert order() == ["old", "new"]
+
+        with page.expect_navigation():
+            page.get_by_label("Reorder new").drag_to(page.locator(".fm-name").first)
+        assert order() == ["new", "old"]
+        send_mail("Welcome", "Hello", None, ["bob@example.com"])
+        assert (len(new.received), old.count) == (1, 0)
+
+        page.locator(".fm-tabs").get_by_text("Overview").click()
+        page.locator(".fm-card", has_text="Failed").click()
+        page.get_by_role("link", name="Your receipt").click()
+        page.locator(".fm-step", has_text="Out of order").wait_for()
+        page.get_by_role("button", name="Resend").click()
+        page.get_by_text("Accepted by new.").wait_for()
+        assert (len(new.received), old.count) == (2, 0)
+        assert set(Message.objects.values_list("status", flat=True)) == {"sent"}
+
+
+def test_reordering_by_button_and_keyboard(page):
+    for name in "abc":
+        provider(name)
+    page.goto(url("provider_changelist"))
+    with page.expect_navigation():
+        page.get_by_label("Move a down").click()
+    assert order() == ["b", "a", "c"]
+    for key, expected in [("ArrowDown", "bca"), ("Home", "abc")]:
+        page.locator(".fm-handle:focus").wait_for()  # the focus follows the row
+        with page.expect_navigation():
+            page.keyboard.press(key)
+        assert order() == list(expected)
+
+
+def test_the_preview_runs_no_script_and_loads_nothing(page):
+    with ResendStandIn() as tracker:
+        html = f"""
+            <meta http-equiv="refresh" content="0; url={tracker.url}/refresh">
+            <link rel="preconnect" href="{tracker.url}">
+            <style>@import "{tracker.url}/css"; p {{ background: url({tracker.url}/bg) }}</style>
+            <p>Untouched</p><script>document.querySelector("p").textContent = "Ran"</script>
+            <a href="{tracker.url}/reset">Reset</a>
+            <img src="{tracker.url}/pixel"><iframe src="{tracker.url}/frame"></iframe>
+        """
+        row = message(html=html)
+        page.goto(url("message_change", row.pk))
+        frame = page.frame_locator(".fm-preview")
+        frame.get_by_text("Reset").click()
+        assert frame.locator("p").inner_text() == "Untouched"
+        page.goto(url("message_preview", row.pk))
+        assert page.inner_text("p") == "Untouched"
+        assert tracker.connections == 0

@@ -1,0 +1,143 @@
+"""What holds across the pages: permissions, escaping, static files and translation."""
+
+import re
+import time
+from pathlib import Path
+
+import pytest
+from django.contrib.admin.models import LogEntry
+from django.core.management import call_command
+from django.test import Client
+
+import django_failover_mail
+from django_failover_mail.models import IdempotencyKey, Message, Provider
+
+from .rows import attempt, message, provider, staff, url
+
+pytestmark = pytest.mark.django_db
+MARKUP = "\"'><script>alert(1)</script><img src=x>"
+QUOTE = "554 Spam: https://shop.example/reset/T0KEN"
+
+
+def pages(row, through):
+    return [
+        url("message_overview"),
+        url("message_changelist"),
+        url("message_change", row.pk),
+        url("message_history", row.pk),
+        url("provider_changelist"),
+        url("provider_change", through.pk),
+    ]
+
+
+def posts(row, through):
+    return [
+        *(url("message_steer", row.pk, name) for name in ("release", "mark_sent", "cancel")),
+        *(url(f"provider_{name}", through.pk) for name in ("move", "check", "reset", "switch")),
+    ]
+
+
+def story(text, **content):
+    """A provider and a waiting message, with ``text`` wherever a provider's words can land."""
+    through = provider(faults=1, last_error=text, last_failure=time.time())
+    row = message(status="queued", reason=text, **content)
+    recipients = {"ann@example.com": {"status": "refused", "reply": text}}
+    attempt(row, through, "failed", error=text, note=text, recipients=recipients)
+    return row, through
+
+
+def test_a_viewer_reads_no_body():
+    row, through = story(QUOTE, body="T0KEN", html="T0KEN", files=[("T0KEN.txt", "", None)])
+    row.attempts.update(response_body="echo: T0KEN")
+    Message.objects.update(extras={"anymail": {"merge_global_data": {"code": "T0KEN"}}})
+    viewer = staff("view_message", "change_message", "view_provider")
+    for page in [*pages(row, through), url("message_change", row.pk) + "?full"]:
+        response = viewer.get(page)
+        assert response.status_code == 200
+        assert "T0KEN" not in response.text, page
+    assert "554 Spam: https://shop.example/…" in viewer.get(url("message_change", row.pk)).text
+    for lookup in ("extras__icontains", "raw__contains", "reason__contains", "attempts__error"):
+        assert viewer.get(url("message_changelist"), {lookup: "T0"}).status_code == 400
+
+    reader, stranger = staff("view_message", "view_message_body"), staff("view_message_body")
+    for name in ("message_preview", "message_download"):
+        codes = [client.get(url(name, row.pk)).status_code for client in (viewer, stranger, reader)]
+        assert codes == [403, 403, 200]
+    page = reader.get(url("message_change", row.pk)).text
+    assert all(text in page for text in (QUOTE, "echo: T0KEN", "T0KEN.txt", "merge_global_data"))
+
+
+def test_a_viewer_changes_nothing():
+    provider("first")
+    row, through = message(status="held"), provider(faults=5)
+    before = list(Message.objects.values()), list(Provider.objects.values())
+    viewer = staff("view_message", "view_message_body", "view_provider")
+    for page in pages(row, through):
+        assert "formaction" not in viewer.get(page).text
+    forms = [url("provider_add"), url("provider_test", through.pk), url("message_add")]
+    for name in ("change", "delete"):
+        forms += [url(f"provider_{name}", through.pk), url(f"message_{name}", row.pk)]
+    for address in [*posts(row, through), *forms]:
+        assert viewer.post(address, {"place": 1, "post": "yes"}).status_code == 403, address
+    bulk = {"action": "cancel", "index": 0, "_selected_action": row.pk}
+    viewer.post(url("message_changelist"), bulk)
+    assert (list(Message.objects.values()), list(Provider.objects.values())) == before
+    assert not LogEntry.objects.exists()
+
+
+def test_other_staff_see_nothing():
+    outsider = staff()
+    for page in pages(message(), provider()):
+        assert outsider.get(page).status_code == 403, page
+
+
+def test_the_log_is_read_only_even_for_a_superuser(admin_client):
+    row = message()
+    for page in (url("message_add"), *(url(f"message_{n}", row.pk) for n in ("change", "delete"))):
+        assert admin_client.post(page, {"post": "yes"}).status_code == 403
+
+
+def test_actions_take_a_post_with_a_token(admin_user):
+    client = Client(enforce_csrf_checks=True)
+    client.force_login(admin_user)
+    for address in posts(message(status="held"), provider()):
+        assert (client.get(address).status_code, client.post(address).status_code) == (405, 403)
+
+
+def test_markup_stays_text(admin_client):
+    row, through = story(
+        MARKUP, subject=MARKUP, body=MARKUP, html=MARKUP, files=[(MARKUP, "", None)]
+    )
+    Message.objects.update(envelope_to=MARKUP, envelope_from=MARKUP, extras={"tags": [MARKUP]})
+    recipients = {MARKUP: {"status": MARKUP}}
+    row.attempts.update(response_body=MARKUP, provider_message_id=MARKUP, recipients=recipients)
+    Provider.objects.update(options={"host": MARKUP}, sender_domains=[MARKUP])
+    IdempotencyKey.objects.create(key=MARKUP, message=row)
+    searched = url("message_changelist") + f"?start={row.pk}&q={MARKUP}"
+    for client in (admin_client, staff("view_message", "view_provider")):
+        for page in [*pages(row, through), searched]:
+            text = client.get(page).text
+            assert "<script>" not in text and "<img src=x" not in text, page
+            assert "&lt;script&gt;" in text or "history" in page, page
+
+
+def test_pages_work_with_manifest_storage_and_hold_nothing_inline(admin_client, settings, tmp_path):
+    backend = "django.contrib.staticfiles.storage.ManifestStaticFilesStorage"
+    settings.STATIC_ROOT, settings.STORAGES = tmp_path, {"staticfiles": {"BACKEND": backend}}
+    call_command(
+        "collectstatic", interactive=False, verbosity=0, ignore_patterns=["vendor/select2/i18n"]
+    )
+    row, through = story("Oops", html="<p>Hi")
+    for page in [*pages(row, through), url("provider_add"), url("provider_test", through.pk)]:
+        text = admin_client.get(page).text
+        assert re.search(r"failover_mail/console\.\w{12}\.css", text) or "history" in page
+        assert not re.search(r"<style|\sstyle=|\son\w+=|<script(?![^>]*\ssrc=)", text), page
+
+
+def test_templates_hold_no_untranslated_words():
+    root = Path(django_failover_mail.__file__).parent / "templates/admin/failover_mail"
+    header_names = {"From", "To", "Cc", "Reply", "Message", "ID"}
+    for path in (*root.glob("*.html"), *root.glob("message/*"), *root.glob("provider/*")):
+        text = re.sub(r"(?s){% blocktranslate.*?{% endblocktranslate %}", "", path.read_text())
+        text = re.sub(r"<[^>]*>", "", re.sub(r"{%.*?%}|{{.*?}}|{#.*?#}", "", text))
+        assert set(re.findall(r"[A-Za-z]+", text)) <= header_names, path
