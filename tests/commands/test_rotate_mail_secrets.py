@@ -8,7 +8,8 @@ pytestmark = pytest.mark.django_db
 
 def test_the_old_key_can_go_afterwards(run, configure):
     configure(ENCRYPTION_KEYS=["old"])
-    Provider.objects.create(name="a", kind="smtp", secret="hunter2", faults=3)
+    Provider.objects.create(name="a", kind="smtp", secret="hunter2")
+    Provider.objects.update(faults=3)
     Provider.objects.create(name="open", kind="smtp")
     configure(ENCRYPTION_KEYS=["new", "old"])
     assert run("rotate_mail_secrets") == "Encrypted 1 secret under the first key.\n"

@@ -1,5 +1,6 @@
 from collections import Counter, defaultdict
 from email.utils import parseaddr
+from signal import SIGINT, SIGTERM
 from typing import Any
 
 from django.core.management.base import CommandError, CommandParser
@@ -7,6 +8,7 @@ from django.core.management.base import CommandError, CommandParser
 from ... import delivery
 from ...conf import get_settings
 from ...delivery.resend import Batch, LeftOut, Selection, requeue, select
+from ...delivery.signal_trap import trap
 from ...models import DeliveryAttempt, Message, Provider
 from ...routing.status import Status
 from ..base import MailCommand, UsageError, counted, tally, whole_number
@@ -44,7 +46,7 @@ examples:
 
 exit codes:
   0  done, or nothing to do
-  1  a named message cannot be resent, or mail delivered here failed again
+  1  a named message cannot be resent, mail failed again here, or it was interrupted
   2  bad arguments"""
 
     def add_arguments(self, parser: CommandParser) -> None:
@@ -77,26 +79,31 @@ exit codes:
         self.left_out: Counter[LeftOut] = Counter()
         self.examples: dict[LeftOut, list[int]] = defaultdict(list)
         self.delivered: Counter[str] = Counter()
-        queued, woken = 0, True
-        for batch in select(selection):
-            self.note(batch)
-            if dry_run:
-                queued += len(batch.chosen)
-            elif batch.chosen:
-                taken = requeue(batch.chosen, via=via, force=bool(selection.ids))
-                queued += taken
-                self.left_out[LeftOut.OWED] += len(batch.chosen) - taken
-                if now:
-                    ids = [message.pk for message in batch.chosen]
-                    self.delivered += delivery.deliver(ids, progress=self.show_delivery)
-                # After each batch, so that an interrupted run strands nothing.
-                if woken and (not now or self.delivered[Status.QUEUED]):
-                    woken = delivery.wake_workers()
-            self.progress(f"So far: {queued:,} taken, {self.left_out.total():,} left out.")
-        self.summarise("Would queue" if dry_run else "Queued", queued)
-        if not woken:
-            self.say("No worker could be woken. The mail waits for one, or for send_pending_mail.")
+        self.queued, self.woken = 0, True
+        with trap(SIGTERM, SIGINT) as signals:
+            for batch in select(selection):
+                self.note(batch)
+                if dry_run:
+                    self.queued += len(batch.chosen)
+                elif batch.chosen:
+                    self.resend(batch.chosen, via=via, force=bool(selection.ids), now=now)
+                if signals:
+                    break
+                self.progress(f"So far: {self.queued:,} taken, {self.left_out.total():,} left out.")
+        self.summarise("Would queue" if dry_run else "Queued")
+        if signals:
+            raise CommandError("Interrupted. Run send_pending_mail, then this command again.")
         self.set_exit_code(named=bool(selection.ids))
+
+    def resend(self, messages: list[Message], *, via: str, force: bool, now: bool) -> None:
+        queued = requeue(messages, via=via, force=force)
+        self.queued += queued
+        self.left_out[LeftOut.OWED] += len(messages) - queued
+        if now:
+            ids = [message.pk for message in messages]
+            self.delivered += delivery.deliver(ids, progress=self.show_delivery)
+        elif self.woken:  # after each batch, so that a run that is killed strands nothing
+            self.woken = delivery.wake_workers()
 
     def note(self, batch: Batch) -> None:
         for message in batch.chosen:
@@ -111,10 +118,10 @@ exit codes:
         if so_far := self.delivered + statuses:
             self.progress(f"So far: {tally(so_far)}.")
 
-    def summarise(self, verb: str, queued: int) -> None:
+    def summarise(self, verb: str) -> None:
         if self.listed > LISTED and self.verbosity == 1:
             self.say(f"  and {self.listed - LISTED:,} more; --verbosity 2 lists them all")
-        self.say(f"{verb} {counted(queued)}.")
+        self.say(f"{verb} {counted(self.queued)}.")
         for why, reason in REASONS.items():
             if number := self.left_out[why]:
                 ids = [f"#{pk}" for pk in self.examples[why]]
@@ -124,6 +131,8 @@ exit codes:
             self.say(f"Left out {counted(self.refused_recipients, 'recipient')}: refused for good.")
         if self.delivered:
             self.say(f"Delivered here: {tally(self.delivered)}.")
+        if not self.woken:
+            self.say("No worker could be woken. The mail waits for one, or for send_pending_mail.")
 
     def set_exit_code(self, *, named: bool) -> None:
         for why in (LeftOut.MISSING, LeftOut.REPLACED, LeftOut.PURGED):

@@ -1,0 +1,187 @@
+"""The admin of sending domains: a grid of domains by providers. Only a POST asks DNS."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from django.contrib import admin, messages
+from django.contrib.admin.helpers import AdminForm
+from django.core.exceptions import PermissionDenied
+from django.forms import BaseForm
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.utils.decorators import method_decorator
+from django.utils.translation import gettext
+from django.views.decorators.http import require_POST
+
+from ..conf import get_settings
+from ..domains import Report, Verdict, check_domains, domains_in_use, grid, sending_domains
+from ..models import DomainCheck, Provider
+from .base import ConsoleAdmin
+from .domain_forms import HintsForm, NewDomainForm
+
+PATIENCE = 20  # web servers commonly end a request after 30 seconds
+
+
+@dataclass(frozen=True)
+class Cell:
+    check: DomainCheck
+    url: str
+
+    @property
+    def report(self) -> Report:
+        return Report.load(self.check.findings)
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.report.verdict(self.check.domain)
+
+    @property
+    def is_stale(self) -> bool:
+        return any(finding.stale for finding in self.report.findings.values())
+
+
+@admin.register(DomainCheck)
+class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
+    class Media:
+        css = {"all": ["failover_mail/domains.css"]}
+
+    def extra_views(self) -> dict[str, tuple[str, Callable[..., Any]]]:
+        return {
+            "check": ("check/", self.check_view),
+            "remove": ("remove/", self.remove_view),
+            "cell": ("<str:domain>/through/<int:provider_id>/", self.cell_view),
+        }
+
+    def changelist_view(
+        self, request: HttpRequest, extra_context: dict[str, Any] | None = None
+    ) -> HttpResponse:
+        _require(self.has_view_or_change_permission(request))
+        providers = list(Provider.objects.all())
+        rows = {
+            domain: [check and self._cell(check) for check in checks]
+            for domain, checks in grid(sending_domains(providers), providers).items()
+        }
+        cells = [cell for row in rows.values() for cell in row if cell]
+        usable = {c.check.domain for c in cells if c.check.verified and c.check.provider.enabled}
+        gated = get_settings().require_verified_domain
+        return self.page(
+            request,
+            "grid",
+            title=gettext("Sending domains"),
+            providers=providers,
+            rows=list(rows.items()),
+            failing=[cell for cell in cells if cell.verdict == Verdict.FAIL],
+            blocked=[domain for domain in rows if gated and domain not in usable],
+            in_use=domains_in_use(providers),
+            may_add=self.has_add_permission(request),
+            may_change=self.has_change_permission(request),
+            may_remove=self.has_delete_permission(request),
+            **(extra_context or {}),
+        )
+
+    def add_view(
+        self, request: HttpRequest, form_url: str = "", extra_context: dict[str, Any] | None = None
+    ) -> HttpResponse:
+        _require(self.has_add_permission(request))
+        form = NewDomainForm(request.POST if request.method == "POST" else None)
+        if form.is_valid():
+            domains = [form.cleaned_data["domain"]]
+            if checks := self._check(request, domains, list(Provider.objects.all())):
+                self.log_addition(request, checks[0], [{"added": {}}])
+                return HttpResponseRedirect(self.url("changelist"))
+            text = gettext("No provider serves it. Add a provider, or widen one's sender domains.")
+            form.add_error("domain", text)
+        title = gettext("Add sending domain")
+        return self.page(request, "add", title=title, add=True, adminform=_admin_form(form))
+
+    def change_view(
+        self,
+        request: HttpRequest,
+        object_id: str,
+        form_url: str = "",
+        extra_context: dict[str, Any] | None = None,
+    ) -> HttpResponse:
+        """Where the admin's "Recent actions" lead."""
+        _require(self.has_view_or_change_permission(request))
+        check = self.get_object(request, object_id)
+        return HttpResponseRedirect(self._cell(check).url if check else self.url("changelist"))
+
+    def cell_view(self, request: HttpRequest, domain: str, provider_id: int) -> HttpResponse:
+        may_change, posted = self.has_change_permission(request), request.method == "POST"
+        _require(may_change if posted else self.has_view_or_change_permission(request))
+        providers = list(Provider.objects.all())
+        chosen = [provider for provider in providers if provider.pk == provider_id]
+        check = grid([domain], chosen)[domain][0] if chosen else None
+        if check is None or domain not in sending_domains(providers):
+            raise Http404
+        cell, form = self._cell(check), HintsForm(request.POST if posted else None, instance=check)
+        if form.is_valid():
+            if form.has_changed():
+                saved, _ = DomainCheck.objects.update_or_create(
+                    domain=domain, provider=check.provider, defaults=form.cleaned_data
+                )
+                self.log_change(request, saved, self.construct_change_message(request, form, []))
+            self._check(request, [domain], chosen)
+            return HttpResponseRedirect(cell.url)
+        for field in form.fields.values():
+            field.disabled = not may_change
+        names = {"domain": domain, "provider": check.provider}
+        return self.page(
+            request,
+            "cell",
+            title=gettext("%(domain)s through %(provider)s") % names,
+            original=check,
+            cell=cell,
+            adminform=_admin_form(form),
+            may_change=may_change,
+        )
+
+    @method_decorator(require_POST)
+    def check_view(self, request: HttpRequest) -> HttpResponse:
+        _require(self.has_change_permission(request))
+        providers, only = list(Provider.objects.all()), request.POST.get("domain")
+        domains = [domain for domain in sending_domains(providers) if only in (None, domain)]
+        self._check(request, domains, providers)
+        return HttpResponseRedirect(self.url("changelist"))
+
+    @method_decorator(require_POST)
+    def remove_view(self, request: HttpRequest) -> HttpResponse:
+        _require(self.has_delete_permission(request))
+        domain = request.POST.get("domain", "").replace("\0", "")
+        checks = DomainCheck.objects.filter(domain=domain)
+        # Without its results, REQUIRE_VERIFIED_DOMAIN would fail the domain's mail.
+        if domain in domains_in_use(Provider.objects.all()):
+            text = gettext("The site sends mail from %s, so it stays.") % domain
+            self.message_user(request, text, messages.WARNING)
+        elif checks:
+            self.log_deletions(request, checks[:1])
+            checks.delete()
+            self.message_user(request, gettext("Removed %s.") % domain, messages.SUCCESS)
+        return HttpResponseRedirect(self.url("changelist"))
+
+    def _cell(self, check: DomainCheck) -> Cell:
+        return Cell(check, self.url("cell", check.domain, check.provider_id))
+
+    def _check(
+        self, request: HttpRequest, domains: Sequence[str], providers: Sequence[Provider]
+    ) -> list[DomainCheck]:
+        checks = check_domains(domains, providers, PATIENCE)
+        if cells := [self._cell(check) for check in checks]:
+            counts = Counter(cell.verdict.value for cell in cells)
+            text = gettext("Checked. Pass: %(pass)d. Fail: %(fail)d. Could not tell: %(unknown)d.")
+            text %= counts
+            if stale := any(cell.is_stale for cell in cells):
+                text += " " + gettext("Some questions got no answer, so earlier results stand.")
+            is_fine = counts[Verdict.PASS] == len(cells) and not stale
+            self.message_user(request, text, messages.SUCCESS if is_fine else messages.WARNING)
+        return checks
+
+
+def _require(permission: bool) -> None:
+    if not permission:
+        raise PermissionDenied
+
+
+def _admin_form(form: BaseForm) -> AdminForm:
+    return AdminForm(form, [(None, {"fields": list(form.fields)})], {})  # type: ignore[arg-type]

@@ -1,0 +1,49 @@
+"""DMARC: has the From domain a policy, and can this provider's mail satisfy it?"""
+
+from django.utils.translation import gettext_noop as _
+
+from .findings import Finding, Record, Verdict
+from .lookup import Dns, tags_of
+from .names import organisation, same_organisation
+
+POLICIES = ("none", "quarantine", "reject")
+STARTER = "v=DMARC1; p=none"
+
+
+def check_dmarc(dns: Dns, domain: str, return_path: str, signer: str) -> Finding:
+    """``return_path`` and ``signer`` are the domains of SPF and DKIM; empty where unknown."""
+    name, records = _policy_records(dns, domain)
+    tags = tags_of(records[0].lower()) if len(records) == 1 else {}
+    values = {"name": name, "domain": domain, "signer": signer, "policy": tags.get("p", "")}
+
+    def aligns(other: str, mode: str) -> bool:
+        return other == domain if tags.get(mode) == "s" else same_organisation(other, domain)
+
+    if return_path and signer and not (aligns(return_path, "aspf") or aligns(signer, "adkim")):
+        text = _(
+            "The provider sends as %(signer)s, which DMARC does not accept for mail from "
+            "%(domain)s. Set up %(domain)s itself at the provider."
+        )
+        return Finding(Verdict.FAIL, text, values)
+    if name != f"_dmarc.{domain}" and tags.get("sp") in POLICIES:
+        values["policy"] = tags["sp"]
+    if tags.get("p") in POLICIES:
+        return Finding(Verdict.PASS, _("%(name)s sets the policy %(policy)s."), values)
+    fix: tuple[Record, ...] = ()
+    if len(records) > 1:
+        text = _("%(name)s has several DMARC records, so receivers ignore them all. Keep one.")
+    elif records:
+        text = _("The record at %(name)s needs p=none, p=quarantine or p=reject.")
+    else:
+        text = _("%(domain)s has no DMARC record. This one asks receivers to block nothing.")
+        fix = (Record("TXT", f"_dmarc.{domain}", STARTER),)
+    return Finding(Verdict.FAIL, text, values, fix, advisory=True)
+
+
+def _policy_records(dns: Dns, domain: str) -> tuple[str, list[str]]:
+    """A subdomain without a record inherits its organisation's."""
+    for name in (f"_dmarc.{domain}", f"_dmarc.{organisation(domain)}"):
+        texts = dns.txt(name)
+        if records := [text for text in texts if tags_of(text.split(";")[0]) == {"v": "DMARC1"}]:
+            break
+    return name, records

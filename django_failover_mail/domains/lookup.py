@@ -1,0 +1,79 @@
+"""DNS queries that tell "there is no such record" apart from "nobody answered"."""
+
+import math
+import time
+from typing import Any
+
+import dns.exception
+import dns.name
+import dns.resolver
+
+TIMEOUT = 4  # for one name, over all the servers
+
+
+class Unanswered(Exception):
+    """DNS or a provider gave no answer, so nothing is known. Its text is what was asked."""
+
+
+def make_resolver() -> dns.resolver.Resolver:
+    """The system's resolver. Every query goes through here, so tests replace this function."""
+    return dns.resolver.Resolver()
+
+
+class Dns:
+    """Asks each question once. After ``patience`` seconds it asks no more."""
+
+    def __init__(self, patience: float = math.inf) -> None:
+        self._deadline = time.monotonic() + patience
+        self._answers: dict[tuple[str, str], list[Any] | None] = {}
+
+    @property
+    def time_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def txt(self, name: str) -> list[str]:
+        records = self._records(name, "TXT")
+        return sorted(_storable(b"".join(record.strings)) for record in records)
+
+    def cname(self, name: str) -> str:
+        return next((_host(record.target) for record in self._records(name, "CNAME")), "")
+
+    def mx(self, name: str) -> list[str]:
+        return [_host(record.exchange) for record in self._records(name, "MX")]
+
+    def addresses(self, name: str, version: int) -> list[str]:
+        return [record.address for record in self._records(name, "A" if version == 4 else "AAAA")]
+
+    def _records(self, name: str, kind: str) -> list[Any]:
+        if (name, kind) not in self._answers:
+            self._answers[name, kind] = self._ask(name, kind)
+        if (records := self._answers[name, kind]) is None:
+            raise Unanswered(name)
+        return records
+
+    def _ask(self, name: str, kind: str) -> list[Any] | None:
+        try:
+            absolute = dns.name.from_text(name)  # so that no search domain is appended
+        except (dns.exception.DNSException, UnicodeError):
+            return []  # nothing can be published under a malformed name
+        try:
+            lifetime = min(TIMEOUT, self.time_left)
+            return list(make_resolver().resolve(absolute, kind, lifetime=lifetime))
+        except (dns.resolver.NXDOMAIN, dns.resolver.NoAnswer):
+            return []
+        except (dns.exception.DNSException, OSError):
+            return None
+
+
+def _host(name: dns.name.Name) -> str:
+    return name.to_text(omit_final_dot=True).lower()
+
+
+def _storable(data: bytes) -> str:
+    return data.decode(errors="replace").replace("\0", "\ufffd")  # PostgreSQL refuses NUL
+
+
+def tags_of(record: str) -> dict[str, str]:
+    """The ``name=value`` pairs of a DKIM or DMARC record, without white space."""
+    pairs = ("".join(part.split()).partition("=") for part in record.split(";"))
+    return {name.lower(): value for name, equals, value in pairs if equals}
