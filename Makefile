@@ -1,0 +1,72 @@
+# Each target makes its own virtualenv and installs what it needs. "make help" lists them.
+
+PYTHON ?= python3
+# A Django series such as 5.2. Empty for the newest that this Python can run.
+DJANGO ?=
+VENV ?= .venv$(DJANGO:%=-%)
+# Test processes. Most tests wait for a worker or a socket, so use more than there are cores.
+JOBS ?= 4
+
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+
+# The drivers for the databases that these URLs name.
+drivers = $(if $(filter postgres%,$1),$(VENV)/has-postgresql) \
+          $(if $(filter mysql% mariadb%,$1),$(VENV)/has-mysql)
+
+.PHONY: help demo test test-install chaos lint docs benchmark run-benchmark clean
+.NOTPARALLEL:
+
+help:
+	@echo 'make demo          run the example project; ONCE=1 stops after the scripted part'
+	@echo 'make test          run the tests on SQLite, or on the server in TEST_DATABASE_URL'
+	@echo 'make test-install  install the wheel and the last commit into new projects'
+	@echo 'make chaos         deliver mail while workers, providers and Redis fail'
+	@echo 'make lint          check style, types, imports and migrations'
+	@echo 'make docs          build the manual in docs/_build/html'
+	@echo 'make benchmark     measure beside the peers; ARGS=--help lists the scenarios'
+	@echo 'make clean         remove the virtualenvs and everything built'
+	@echo 'Variables: PYTHON=python3.12, DJANGO=5.2, and ARGS for demo, test, chaos and benchmark.'
+
+demo: $(VENV)/has-demo
+	@exec $(BIN)/python -m example_project $(if $(filter-out 0,$(ONCE)),--once) $(ARGS)
+
+test: $(VENV)/has-test $(call drivers,$(TEST_DATABASE_URL))
+	$(BIN)/python -m pytest -n $(JOBS) --dist worksteal $(ARGS)
+
+test-install: $(VENV)/has-test
+	$(BIN)/python -m pytest tests/install/test_install.py
+
+chaos: $(VENV)/has-test $(call drivers,$(TEST_DATABASE_URL))
+	$(BIN)/python -m tests.chaos $(ARGS)
+
+lint: $(VENV)/has-test $(VENV)/has-lint $(call drivers,$(TEST_DATABASE_URL))
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/python -m django makemigrations --check --dry-run --settings tests.settings
+
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx -W --keep-going --fresh-env -q -b html docs docs/_build/html
+
+# In a virtualenv apart, so that the peers are never beside the tests.
+benchmark:
+	@$(MAKE) --no-print-directory run-benchmark VENV=$(VENV)-benchmark
+
+run-benchmark: $(VENV)/has-benchmark $(call drivers,$(BENCHMARK_MYSQL_URL))
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv .venv-* .tox build dist docs/_build *.egg-info
+
+$(VENV)/has-package: setup.cfg
+	@echo 'Installing the package into $(VENV)'
+	@$(PYTHON) -m venv $(VENV)
+	@$(INSTALL) --editable . $(DJANGO:%='django~=%.0')
+	@touch $@
+
+$(VENV)/has-%: requirements/%.txt $(VENV)/has-package
+	@echo 'Installing $< into $(VENV)'
+	@$(INSTALL) --requirement $< $(DJANGO:%='django~=%.0')
+	@touch $@

@@ -1,0 +1,1 @@
+"""A small site that sends its mail through django-failover-mail. ``make demo`` runs it."""
