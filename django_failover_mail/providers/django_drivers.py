@@ -95,10 +95,12 @@ class SMTPDriver(Driver):
         return replace(MIME, max_tags=0, metadata=False)
 
     def send(self, email: StoredEmail, mail: Mail) -> Result:
-        self._began_data = False
+        client = self.backend.connection
+        self._may_have_sent = not isinstance(client, smtplib.SMTP)
+        if self._may_have_sent:  # a subclass that sends some other way, which we cannot watch
+            return super().send(email, mail)
         refused: dict[str, tuple[int, bytes]] = {}
         final: list[Reply] = []
-        client = self.backend.connection
         rcpt, data = client.rcpt, client.data
 
         def watch_rcpt(address: str, *args: Any) -> Any:
@@ -107,7 +109,7 @@ class SMTPDriver(Driver):
             return answer
 
         def watch_data(message: bytes) -> Any:
-            self._began_data = True
+            self._may_have_sent = True
             final.append(smtp_reply(*(answer := data(message))))
             return answer
 
@@ -120,7 +122,7 @@ class SMTPDriver(Driver):
         return replace(result, refusals=refusals(in_envelope(refused, mail)))
 
     def may_have_sent(self) -> bool:
-        return self._began_data
+        return self._may_have_sent
 
     def check(self) -> CredentialCheck:
         return CredentialCheck(True, f"Connected to {self.backend.host}:{self.backend.port}.")

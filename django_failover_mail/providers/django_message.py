@@ -5,7 +5,7 @@ import email.policy
 from contextlib import suppress
 from email.encoders import encode_base64
 from email.mime.base import MIMEBase
-from typing import Any
+from typing import Any, cast
 
 from django.core.mail import EmailMultiAlternatives
 from django.core.mail.message import EmailAlternative, EmailAttachment
@@ -23,7 +23,7 @@ class StoredMIME(email.message.EmailMessage):
 
     @classmethod
     def read(cls, raw: bytes) -> "StoredMIME":
-        message = email.message_from_bytes(raw, cls, policy=POLICY)
+        message = cast(StoredMIME, email.message_from_bytes(raw, cls, policy=POLICY))
         message._raw, message._state_as_read = raw, message._state()
         return message
 

@@ -97,8 +97,8 @@ class SMTP(Adapter):
     def _open(self, connection: Connection) -> None:
         security = self.options["security"]
         connection.dial(self.options["host"], self._port, tls=security == "tls")
-        self.connected = True
         connection.greet()
+        self.connected = True
         if security == "starttls":
             connection.encrypt()
         if self._logs_in:

@@ -8,6 +8,7 @@ import pytest
 from django.core import mail as django_mail
 from django.core.exceptions import ValidationError
 from django.core.mail.backends.base import BaseEmailBackend
+from django.test import override_settings
 
 from django_failover_mail.backends import EmailBackend
 from django_failover_mail.errors import ProviderError
@@ -92,12 +93,12 @@ def test_djangos_smtp_backend_sends_the_stored_bytes_to_the_envelope(server):
     assert adapter.check().ok is True
 
 
-def test_the_email_settings_are_not_inherited(server, settings):
+def test_the_email_settings_are_not_inherited(server):
+    others = override_settings(EMAIL_HOST_USER="a", EMAIL_HOST_PASSWORD="b", EMAIL_USE_TLS=True)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Django 6.1 deprecates them
-        settings.EMAIL_HOST_USER, settings.EMAIL_HOST_PASSWORD = "other", "other's password"
-        settings.EMAIL_USE_TLS = True
-    assert through(server).send(plain_mail(), "key").outcome == Outcome.ACCEPTED
+        warnings.filterwarnings("ignore", "The EMAIL_")  # Django 6.1 deprecates them
+        with others:
+            assert through(server).send(plain_mail(), "key").outcome == Outcome.ACCEPTED
 
 
 def test_refusals_that_djangos_smtp_backend_discards_are_kept(server):
