@@ -98,7 +98,8 @@ class Submission:
             if self.settings.testing:
                 after_commit(self._set_going)
         else:
-            self._check(persist(Roster.read, RECONNECT_PATIENCE))
+            read = partial(persist, Roster.read, RECONNECT_PATIENCE)
+            self._check(persist(read, LOCK_PATIENCE, only_if=is_contention))
             persist(self._store_alone, LOCK_PATIENCE, only_if=is_contention)
             after_commit(self._set_going)
         for draft in self.drafts:

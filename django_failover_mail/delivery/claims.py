@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from logging import WARNING
 from typing import TypeVar
 
@@ -13,7 +13,7 @@ from django.utils import timezone
 from ..conf import get_settings
 from ..log import log
 from ..models import DeliveryAttempt, Message
-from ..models.database import mail_connection, persist, write_transaction
+from ..models.database import Outage, mail_connection, persist, write_transaction
 from ..models.message import OPEN_LANE, SUSPECT_LANE, MessageQuerySet
 from ..results import Fault, Outcome
 from ..routing.status import Status
@@ -23,6 +23,8 @@ from .parcel import Parcel
 Q = TypeVar("Q", bound=models.QuerySet[Message])
 
 MAX_TAKEOVERS = 5
+OUTAGE_GRACE = 3  # seconds for live workers to renew their claims once the database is back
+BYTE_BUDGET = 64 * 1024 * 1024  # of messages in one worker's hand
 SMALL_MESSAGE = 100_000  # bytes; these pass even when large ones have used up the budget
 
 
@@ -31,19 +33,23 @@ def next_in_lane(lane: int) -> MessageQuerySet:
 
 
 def claim(
-    candidates: MessageQuerySet, count: int, *, token: str, byte_budget: int, patience: float
+    candidates: MessageQuerySet, count: int, *, token: str, hand: Set[Parcel], patience: float
 ) -> tuple[list[Parcel], list[int]]:
-    """Lease up to ``count`` messages. Also returns the ids that the budget had no room for."""
+    """Lease up to ``count`` messages. Also returns the ids that the byte budget had no room for."""
+    # One that was taken from us and is due again must not come back while its old parcel lives.
+    held = {parcel.message.pk: parcel.message.size for parcel in hand}
     tried: dict[int, bool] = {}  # kept across retries: a commit whose reply was lost still holds
     too_large: list[int] = []
 
     def lease() -> None:
         too_large.clear()
         with write_transaction():
-            room, ids = byte_budget, []
+            room, ids = BYTE_BUDGET - sum(held.values()), []
             for pk, size, was_tried in _unlocked(candidates).values_list("pk", "size", "tried")[
                 :count
             ]:
+                if pk in held:
+                    continue
                 if room > 0 or size <= SMALL_MESSAGE:
                     room -= size
                     ids.append(pk)
@@ -72,12 +78,13 @@ def claim(
     return persist(load, patience) if tried else [], too_large
 
 
-def take_over_expired() -> list[int]:
+def take_over_expired(token: str) -> list[int]:
     """Queue again the mail of dead workers, whose tries in flight become unknown."""
-    if not Message.objects.abandoned().order_by("status", "lane").values("pk")[:1]:
+    abandoned = Message.objects.abandoned().exclude(claim=token)
+    if time.monotonic() < Outage.last_seen + OUTAGE_GRACE or not _any(abandoned):
         return []
     with write_transaction():
-        expired = _unlocked(Message.objects.abandoned().without_bodies())
+        expired = _unlocked(abandoned.without_bodies())
         messages = {message.pk: message for message in expired[:500]}
         ids = list(messages)
         attempts = list(DeliveryAttempt.objects.in_flight().filter(message__in=ids))
@@ -96,7 +103,10 @@ def take_over_expired() -> list[int]:
         )
         hopeless = [one for one in messages.values() if one.takeovers + 1 >= MAX_TAKEOVERS]
         _fail(hopeless, doubtful={attempt.message_id for attempt in attempts})
-    log(WARNING, "takeover", "Took over %(count)s messages of a stopped worker.", count=len(ids))
+    if ids:
+        log(
+            WARNING, "takeover", "Took over %(count)s messages of a stopped worker.", count=len(ids)
+        )
     for attempt in attempts:
         vars(attempt).update(lost)
         announce_attempt(messages[attempt.message_id], attempt)
@@ -115,8 +125,16 @@ def _fail(messages: Sequence[Message], doubtful: set[int]) -> None:
 
 
 def is_any_owed() -> bool:
+    return _any(Message.objects.owed())
+
+
+def is_any_claimed() -> bool:
+    return _any(Message.objects.filter(status=Status.SENDING))
+
+
+def _any(messages: MessageQuerySet) -> bool:
     # The ordering keeps PostgreSQL on the index when its statistics remember a backlog.
-    return bool(Message.objects.owed().order_by("status", "lane").values("pk")[:1])
+    return bool(messages.order_by("status", "lane").values("pk")[:1])
 
 
 def occupied_lanes() -> set[int]:

@@ -61,8 +61,8 @@ class Dispatcher:
         """Deliver until nothing is left, and count the messages by the status they are left in."""
         try:
             while True:
-                self.on_turn(self)
                 claimed = not self.stopping and self.intake.top_up()
+                self.on_turn(self)
                 if not self.hand and (self.stopping or self.intake.exhausted):
                     return self.counts
                 startable = claimed and self.pacer.free_slots > 0

@@ -14,7 +14,6 @@ from django.db import transaction
 from ..conf import get_settings
 from ..models import DeliveryAttempt, Message, Provider
 from ..models.database import mail_connection
-from ..models.message import OPEN_LANE
 from ..results import Fault, Outcome, Result
 from ..routing.breaker import Breaker, Health
 from ..routing.status import Status
@@ -53,9 +52,11 @@ def record_results(provider: Provider, results: Sequence[Result], *, probed: boo
         if not (current := Provider.objects.filter(pk=provider.pk).values(*vars(old)).first()):
             return
         vars(provider).update(current)
+    if new.paused_until > old.paused_until or old.health != new.health == Health.DOWN:
+        Message.objects.filter(lane=provider.pk).leave_lane()
     if new.health != old.health:
-        if new.health == Health.UP:
-            Message.objects.hurry(provider.name)
+        if new.health == Health.UP and Message.objects.hurry(provider.name):
+            wake_workers()
         announce_health(provider)
 
 
@@ -93,7 +94,7 @@ def reset_breaker(provider: Provider) -> None:
     rows.update(**fresh)
     vars(provider).update(fresh)
     waiting = Message.objects.hurry()
-    waiting += Message.objects.queued().filter(lane=provider.pk).update(lane=OPEN_LANE)
+    waiting += Message.objects.filter(lane=provider.pk).leave_lane()
 
     def follow_up() -> None:
         if recovered:

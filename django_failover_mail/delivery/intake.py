@@ -12,7 +12,7 @@ from ..models import Message
 from ..models.database import persist
 from ..models.message import OPEN_LANE, SUSPECT_LANE, MessageQuerySet
 from ..routing.status import Status
-from .claims import claim, next_due, next_in_lane, occupied_lanes, take_over_expired
+from .claims import claim, is_any_claimed, next_due, next_in_lane, occupied_lanes, take_over_expired
 from .pacing import Pacer
 from .parcel import Parcel
 from .roster import Roster
@@ -20,7 +20,7 @@ from .wakeups import waker
 
 POLL = 0.05  # seconds between looks for new mail
 SWEEP = 0.5  # seconds between looks for expired claims, other lanes and changed providers
-BYTE_BUDGET = 64 * 1024 * 1024  # of messages in hand
+LAPSE_SWEEP = 10  # seconds between looks for expired mail in the providers' lanes
 
 
 class Intake:
@@ -56,15 +56,14 @@ class Intake:
         return room if 2 * room >= self.settings.concurrency else 0
 
     def _claim(self, candidates: MessageQuerySet, count: int) -> tuple[int, list[int]]:
-        budget = BYTE_BUDGET - sum(parcel.message.size for parcel in self.hand)
-        # A message that was taken from us mid-try must not come back under the same claim.
-        if lost := [p.message.pk for p in self.hand if p.message.lease_until < time.time()]:
-            candidates = candidates.exclude(pk__in=lost)
         parcels, too_large = claim(
-            candidates, count, token=self.token, byte_budget=budget, patience=self.patience
+            candidates, count, token=self.token, hand=self.hand, patience=self.patience
         )
         self.hand.update(parcels)
         return len(parcels), too_large
+
+    def _take_over(self) -> list[int]:
+        return persist(partial(take_over_expired, self.token), self.patience)
 
     def _read_roster(self) -> None:
         self.roster = persist(Roster.read, self.patience)
@@ -82,7 +81,7 @@ class Chosen(Intake):
 
     def top_up(self) -> bool:
         if not self.swept and not self.settings.has_queue:  # no worker would do it
-            self.ids.extend(persist(take_over_expired, self.patience))
+            self.ids.extend(self._take_over())
         self.swept, claimed, too_large = True, 0, list[int]()
         while self.ids and (room := self._room) and not too_large:
             batch = [self.ids.popleft() for _ in range(min(room, len(self.ids)))]
@@ -106,17 +105,21 @@ class Backlog(Intake):
         super().__init__()
         self.linger, self.turn_wait = linger, turn_wait
         self.more = False  # the last claim left mail behind
-        self._sweep_at = self._poll_at = 0.0
+        self._sweep_at = self._lapse_sweep_at = self._poll_at = 0.0
+        self._began = time.time()
         self._suspect_due = False
 
     def top_up(self) -> bool:
         now, idle, before = time.time(), not self.hand, len(self.hand)
         if swept := now >= self._sweep_at:
-            persist(take_over_expired, self.patience)
+            self._take_over()
             self.lanes = persist(occupied_lanes, self.patience) - {OPEN_LANE}
             self._suspect_due, self._sweep_at = SUSPECT_LANE in self.lanes, now + SWEEP
             self.lanes.discard(SUSPECT_LANE)
             self._read_roster()
+            if self.lanes and now >= self._lapse_sweep_at:
+                self._lapse_sweep_at = now + LAPSE_SWEEP
+                persist(Message.objects.lapsed(self.settings.max_age).leave_lane, self.patience)
         self.look_at = now + POLL
         if self._suspect_due and not any(parcel.message.takeovers for parcel in self.hand):
             self._suspect_due = bool(self._claim(next_in_lane(SUSPECT_LANE), 1)[0])
@@ -148,7 +151,8 @@ class Backlog(Intake):
         """Arrange a run for whatever mail is still owed."""
         lanes = occupied_lanes() - {OPEN_LANE, SUSPECT_LANE}
         moments = [at for at in (next_due(), *map(self._next_turn, lanes)) if at is not None]
-        if moments and min(moments) <= time.time():
+        # A worker that dies takes RQ's scheduler with it, so a claim is watched by a standby run.
+        if moments and (min(moments) <= time.time() or is_any_claimed()):
             waker().wake(urgent=False)
         elif moments:
             waker().wake_at(min(moments))
@@ -183,5 +187,7 @@ class Backlog(Intake):
         now = time.time()
         if any(self._next_turn(lane) <= now + self.turn_wait for lane in self.lanes):
             return True
+        if now < self._began + self.linger and persist(is_any_claimed, self.patience):
+            return True  # a standby run, which would otherwise follow itself in a tight loop
         due = persist(next_due, self.patience) if self.linger else None
         return due is not None and due <= now + self.linger

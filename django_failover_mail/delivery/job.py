@@ -8,6 +8,7 @@ from django.db import close_old_connections
 from rq import Worker, get_current_job
 
 from ..log import log_error
+from ..models.database import persist
 from .claims import is_any_owed
 from .dispatcher import Dispatcher
 from .intake import Backlog
@@ -45,7 +46,7 @@ def _drain(signals: list[int]) -> None:
     waker().watch()
     backlog = Backlog(linger=LINGER, turn_wait=LINGER)
     Dispatcher(backlog, on_turn=Slice(backlog, signals)).run()
-    backlog.hand_over()
+    persist(backlog.hand_over, backlog.patience)
 
 
 class Slice:
@@ -62,9 +63,11 @@ class Slice:
     def __call__(self, dispatcher: Dispatcher) -> None:
         now = time.monotonic()
         if now >= self.ask_at:
-            self.ask_at, self.recruited = now + REDIS_INTERVAL, False
+            self.ask_at = now + REDIS_INTERVAL
+            self.recruited &= not self.backlog.more
             self.told_to_stop = waker().ask(_told_to_stop)
-        if self.backlog.more and not self.recruited:
+        # An idle worker takes this job and shares the backlog. If we die, it takes over.
+        if self.backlog.hand and not self.recruited:
             self.recruited = True
             waker().wake(urgent=False)
         if self.signals or self.told_to_stop:

@@ -9,7 +9,7 @@ from django.db import transaction
 
 from ..conf import get_settings
 from ..log import log_error
-from ..models.database import mail_connection
+from ..models.database import mail_connection, persist
 from ..routing.status import Status
 from .dispatcher import Dispatcher
 from .intake import Backlog, Chosen
@@ -48,7 +48,7 @@ def deliver(
                 break
             time.sleep(WATCH_INTERVAL)
     if get_settings().has_queue:
-        backlog.hand_over()
+        persist(backlog.hand_over, backlog.patience)
     return counts
 
 
@@ -75,9 +75,9 @@ def send_soon(ids: Iterable[int]) -> None:
 def leave_to_workers() -> bool:
     """Whether a worker, woken if need be, will see to the mail that is due."""
     settings = get_settings()
-    if settings.testing:
-        return False
-    return wake_workers() if settings.has_queue else settings.delivery == "queue"
+    if settings.has_queue and not settings.testing:
+        return wake_workers()
+    return settings.delivery == "queue"
 
 
 def after_commit(work: Callable[[], object]) -> None:

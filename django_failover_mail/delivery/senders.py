@@ -4,7 +4,7 @@ import math
 import time
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue, SimpleQueue
 from threading import Thread
 from typing import Any
 
@@ -49,7 +49,8 @@ class Senders:
     def __init__(self) -> None:
         self.calls: set[Call] = set()
         self._todo: SimpleQueue[Call | None] = SimpleQueue()
-        self._done: SimpleQueue[Call] = SimpleQueue()
+        # Before Python 3.13, SimpleQueue.get can block for ever when its timeout is tiny.
+        self._done: Queue[Call] = Queue()
         self._threads = self._stuck_threads = 0
         self._idle: defaultdict[tuple[Any, ...], list[Adapter]] = defaultdict(list)
         self._served_at: dict[int, float] = {}

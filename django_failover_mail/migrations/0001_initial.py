@@ -112,6 +112,7 @@ class Migration(migrations.Migration):
                 "verbose_name": "provider",
                 "verbose_name_plural": "providers",
                 "ordering": ["position", "id"],
+                "base_manager_name": "objects",
             },
         ),
         migrations.CreateModel(
@@ -197,6 +198,7 @@ class Migration(migrations.Migration):
                 "verbose_name": "message",
                 "verbose_name_plural": "messages",
                 "permissions": [("view_message_body", "Can read message bodies")],
+                "base_manager_name": "objects",
                 "indexes": [
                     models.Index(
                         fields=["status", "lane", "-priority", "due", "id"],
@@ -226,6 +228,9 @@ class Migration(migrations.Migration):
                     ),
                 ),
             ],
+            options={
+                "base_manager_name": "objects",
+            },
         ),
         migrations.CreateModel(
             name="DomainCheck",
@@ -362,6 +367,7 @@ class Migration(migrations.Migration):
                 "verbose_name": "delivery attempt",
                 "verbose_name_plural": "delivery attempts",
                 "ordering": ["id"],
+                "base_manager_name": "objects",
                 "indexes": [
                     models.Index(fields=["provider_message_id"], name="failover_mail_provider_id")
                 ],

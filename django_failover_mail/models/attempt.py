@@ -64,6 +64,7 @@ class DeliveryAttempt(models.Model):
     )
 
     class Meta:
+        base_manager_name = "objects"
         ordering = ["id"]
         verbose_name = _("delivery attempt")
         verbose_name_plural = _("delivery attempts")

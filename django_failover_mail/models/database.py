@@ -1,5 +1,6 @@
 """Which database holds the mail, and how to write to it safely on each vendor."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -49,6 +50,10 @@ def write_transaction() -> Iterator[None]:
         yield
 
 
+class Outage:
+    last_seen = -math.inf  # when this process last found the database unreachable
+
+
 def is_contention(error: Exception) -> bool:
     """Whether the database turned the work down over a lock, and so certainly did not do it."""
     return any(word in str(error).lower() for word in ("locked", "deadlock", "lock wait"))
@@ -59,12 +64,12 @@ def persist(
 ) -> T:
     """Repeat ``work`` through deadlocks, locks and lost connections, for ``patience`` seconds."""
     give_up = time.monotonic() + patience
-    delay = 0.02
+    delay, nested = 0.02, in_transaction()  # a lost connection forgets that it was in autocommit
     while True:
         try:
             return work()
         except (OperationalError, InterfaceError) as error:
-            if in_transaction() or time.monotonic() > give_up or not only_if(error):
+            if nested or time.monotonic() > give_up or not only_if(error):
                 raise
             log(
                 WARNING,
@@ -72,7 +77,9 @@ def persist(
                 "The database raised %(error_type)s; trying again.",
                 error_type=type(error).__name__,
             )
-            mail_connection().close()
+            if not is_contention(error):
+                mail_connection().close()
+                Outage.last_seen = time.monotonic()
         time.sleep(delay * uniform(0.5, 1))
         delay = min(delay * 2, 1)
 

@@ -30,6 +30,9 @@ class IdempotencyKey(models.Model):
 
     objects = KeyQuerySet.as_manager()
 
+    class Meta:
+        base_manager_name = "objects"
+
     def __str__(self) -> str:
         return self.key
 

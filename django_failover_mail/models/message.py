@@ -47,6 +47,10 @@ class MessageQuerySet(PrimaryQuerySet["Message"]):
         now = time.time() if now is None else now
         return self.filter(status=Status.SENDING, lease_until__lt=now)
 
+    def lapsed(self, max_age: float) -> "MessageQuerySet":
+        now = time.time()
+        return self.filter(Q(expires__lte=now) | Q(first_due__lte=now - max_age))
+
     def finished(self) -> "MessageQuerySet":
         """Mail that neither a worker nor a person has still to act on."""
         return self.exclude(status__in=[Status.QUEUED, Status.SENDING, Status.HELD])
@@ -98,6 +102,10 @@ class MessageQuerySet(PrimaryQuerySet["Message"]):
         now = time.time()
         held_up = Q(blocked_by__contains=f" {provider} ") if provider else ~Q(blocked_by="")
         return self.queued().filter(held_up, due__gt=now).update(due=now)
+
+    def leave_lane(self) -> int:
+        """Have mail that waits its turn at a provider routed afresh."""
+        return self.queued().filter(lane__gt=OPEN_LANE).update(lane=OPEN_LANE)
 
     def _finish(self, status: Status, reason: str) -> int:
         return self.update(status=status, reason=reason, claim="", finished_at=timezone.now())
@@ -167,6 +175,7 @@ class Message(models.Model):
     )
 
     class Meta:
+        base_manager_name = "objects"
         verbose_name = _("message")
         verbose_name_plural = _("messages")
         permissions = [("view_message_body", "Can read message bodies")]

@@ -93,6 +93,7 @@ class Provider(models.Model):
     objects = ProviderQuerySet.as_manager()
 
     class Meta:
+        base_manager_name = "objects"
         ordering = ["position", "id"]
         verbose_name = _("provider")
         verbose_name_plural = _("providers")

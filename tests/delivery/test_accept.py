@@ -1,0 +1,165 @@
+"""What send() stores, counts and raises."""
+
+import pytest
+from django.db import DatabaseError, connection, transaction
+from django.test.utils import CaptureQueriesContext
+from redis import Redis
+
+from django_failover_mail.backends import EmailBackend
+from django_failover_mail.errors import (
+    AllProvidersFailed,
+    InvalidMessage,
+    NoProviderAvailable,
+    ProviderError,
+)
+from django_failover_mail.models import Message, Provider
+
+from ..mailing import make_email, send, statuses
+
+
+@pytest.fixture
+def relay(add_provider):
+    return add_provider("relay")
+
+
+@pytest.fixture
+def failing_inserts():
+    def break_insert(execute, sql, params, many, context):
+        if sql.startswith("INSERT") and "failover_mail_message" in sql:
+            sql, params = "SELECT * FROM no_such_table", None
+        return execute(sql, params, many, context)
+
+    with connection.execute_wrapper(break_insert):
+        yield
+
+
+def test_mail_waits_for_the_commit(relay):
+    with transaction.atomic():
+        assert make_email().send() == 1
+        assert not relay.received
+    assert len(relay.received) == 1
+
+
+def test_a_rollback_discards_its_mail(relay):
+    with transaction.atomic():
+        send("kept@example.com")
+        with transaction.atomic():
+            send("dropped@example.com", idempotency_key="dropped")
+            transaction.set_rollback(True)
+    with transaction.atomic():
+        send("dropped@example.com")
+        transaction.set_rollback(True)
+    assert [mail.recipients for mail in relay.received] == [("kept@example.com",)]
+    assert statuses() == ["sent"]
+
+
+def test_with_autocommit_off_mail_goes_once_it_is_on_again(relay):
+    transaction.set_autocommit(False)
+    try:
+        send()
+        assert not relay.received
+        transaction.commit()
+    finally:
+        transaction.set_autocommit(True)
+    assert len(relay.received) == 1
+
+
+def test_a_batch_is_stored_together_or_not_at_all(relay):
+    batch = [make_email(), make_email(subject="a\nb"), make_email()]
+    with pytest.raises(InvalidMessage):
+        EmailBackend().send_messages(batch)
+    assert statuses() == []
+
+    assert EmailBackend(fail_silently=True).send_messages(batch) == 2
+    assert statuses() == ["sent", "sent"]
+
+
+def test_one_provider_raises_its_own_error(add_resend):
+    add_resend("only").reply(503, times=None)
+    with pytest.raises(ProviderError) as raised:
+        send()
+    assert (raised.value.provider, raised.value.status_code) == ("only", 503)
+    assert statuses() == ["failed"]
+
+
+def test_several_providers_raise_their_errors_in_route_order(add_resend):
+    add_resend("z").reply(503, times=None)
+    add_resend("a").reply(401, times=None)
+    with pytest.raises(AllProvidersFailed) as raised:
+        send()
+    assert [(one.provider, one.status_code) for one in raised.value.details] == [
+        ("z", 503),
+        ("a", 401),
+    ]
+    assert EmailBackend(fail_silently=True).send_messages([make_email()]) == 0
+
+
+def test_a_call_that_partly_failed_counts_the_rest(relay):
+    relay.script("rcpt", "550 5.1.1 No such user", address="gone@example.com")
+    assert EmailBackend().send_messages([make_email("gone@example.com"), make_email()]) == 1
+    assert statuses() == ["failed", "sent"]
+
+
+def test_nothing_raises_from_the_commit(relay, caplog):
+    relay.stop()
+    with transaction.atomic():
+        assert make_email().send() == 1
+    assert statuses() == ["failed"]
+    assert "failed" in [record.action for record in caplog.records]
+
+
+@pytest.mark.parametrize("delivery", ["inline", "queue"])
+def test_mail_with_no_provider_is_kept(relay, configure, delivery, caplog):
+    configure(DELIVERY=delivery)
+    Provider.objects.update(enabled=False)
+    with pytest.raises(NoProviderAvailable, match="resend_failed"):
+        send()
+    with transaction.atomic():
+        assert make_email().send() == 0
+    assert statuses() == ["failed", "failed"]
+    assert "no_provider" in [record.action for record in caplog.records]
+
+
+def test_the_receipt_shows_the_inline_result(relay):
+    email = make_email()
+    email.send()
+    message = email.failover_receipt.message
+    assert (message.status, message.provider_name) == ("sent", "relay")
+
+
+def test_a_database_error_leaves_the_transaction_usable(relay, failing_inserts):
+    with transaction.atomic():
+        with pytest.raises(DatabaseError):
+            send()
+        assert EmailBackend(fail_silently=True).send_messages([make_email()]) == 0
+        assert Message.objects.count() == 0
+
+
+def test_a_message_over_the_packet_limit_is_refused_by_name(relay, monkeypatch):
+    limit = 400_000
+    monkeypatch.setattr("django_failover_mail.delivery.store.LARGEST_VALUE", limit)
+    if connection.vendor == "mysql":
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT @@max_allowed_packet")
+            limit = cursor.fetchone()[0]
+    email = make_email()
+    email.attach("large.bin", bytes(limit * 3 // 4), "application/octet-stream")
+    with transaction.atomic():
+        with pytest.raises(InvalidMessage, match="the database takes|MAX_SIZE"):
+            email.send()
+        assert Message.objects.count() == 0
+
+
+def test_queueing_takes_two_queries(relay, redis_server, django_assert_num_queries):
+    with django_assert_num_queries(2):
+        make_email().send()
+
+
+def test_a_mass_mailing_takes_bulk_inserts_and_one_wake_up(relay, redis_server):
+    emails = [make_email(f"user{n}@example.com") for n in range(300)]
+    with CaptureQueriesContext(connection) as queries:
+        assert EmailBackend().send_messages(emails) == 300
+    assert len(queries) < 20
+    assert len({email.failover_receipt.message.pk for email in emails}) == 300
+    make_email().send()
+    assert Redis(port=redis_server.port).llen("rq:queue:default") == 1

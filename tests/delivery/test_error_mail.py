@@ -1,0 +1,127 @@
+"""Mail to the admins leaves even when the database is what went wrong."""
+
+import logging
+import threading
+from contextlib import suppress
+
+import django
+import pytest
+from django.core.mail import mail_admins
+from django.db import DatabaseError, OperationalError, connection, transaction
+from django.db.backends.utils import CursorWrapper
+from django.utils.log import AdminEmailHandler
+
+from django_failover_mail import send_options, signals
+from django_failover_mail.delivery import deliver
+from django_failover_mail.models import Message
+
+from ..mailing import make_email, send, statuses, trace
+
+ROOT = "root@example.com"
+
+
+@pytest.fixture
+def relay(add_provider, settings):
+    settings.ADMINS = [ROOT if django.VERSION >= (6, 0) else ("Root", ROOT)]
+    yield add_provider("relay")
+    finish_recording()
+
+
+@pytest.fixture
+def root_handler():
+    handler = AdminEmailHandler()
+    logging.root.addHandler(handler)
+    yield
+    logging.root.removeHandler(handler)
+
+
+def finish_recording():
+    for thread in threading.enumerate():
+        if thread.name == "failover-mail-error":
+            thread.join()
+
+
+@pytest.mark.parametrize("delivery", ["inline", "queue"])
+def test_it_outlives_a_rollback_and_is_recorded(relay, configure, delivery):
+    configure(DELIVERY=delivery)
+    with transaction.atomic():
+        send()
+        mail_admins("Trouble", "Text")
+        transaction.set_rollback(True)
+    finish_recording()
+    assert [mail.recipients for mail in relay.received] == [(ROOT,)]
+    assert trace(Message.objects.get(status="sent")) == [("relay", "accepted")]
+
+
+def test_it_leaves_a_broken_transaction(relay):
+    with transaction.atomic():
+        with suppress(DatabaseError), transaction.atomic(savepoint=False):
+            connection.cursor().execute("SELECT * FROM no_such_table")
+        mail_admins("Trouble", "Text")
+        assert len(relay.received) == 1
+
+
+def test_it_uses_the_providers_last_read_while_the_database_is_down(
+    relay, add_provider, monkeypatch
+):
+    backup = add_provider("backup")
+    send()
+    relay.stop()
+
+    def refuse(*args):
+        raise OperationalError("connection refused")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(CursorWrapper, "_execute", refuse)
+        mail_admins("Trouble", "Text")
+        with pytest.raises(OperationalError):
+            send()
+        finish_recording()
+    assert [mail.recipients for mail in backup.received] == [(ROOT,)]
+
+
+def test_if_its_first_pass_fails_it_gets_another(relay, configure):
+    configure(DELIVERY="queue", PASS_DELAY=0)
+    relay.script("dot", "451 4.3.0 Later")
+    with transaction.atomic():
+        mail_admins("Trouble", "Text")
+        transaction.set_rollback(True)
+    finish_recording()
+    deliver()
+    assert trace(Message.objects.get()) == [("relay", "failed"), ("relay", "accepted")]
+
+
+def test_mail_that_also_goes_to_others_is_ordinary(relay, settings):
+    email = make_email([ROOT, "ann@example.com"])
+    email.from_email = settings.SERVER_EMAIL
+    with transaction.atomic():
+        email.send()
+        transaction.set_rollback(True)
+    assert not relay.received
+
+
+def test_it_does_not_use_up_a_blocks_key(relay):
+    with send_options(idempotency_key="receipt"):
+        mail_admins("Trouble", "Text")
+        assert send().keys.get().key == "receipt"
+    assert len(relay.received) == 2
+
+
+def test_failing_providers_and_receivers_make_bounded_mail(relay, root_handler, configure):
+    configure(MAX_PASSES=2, PASS_DELAY=0)
+    relay.stop()
+
+    def fail(**kwargs):
+        raise RuntimeError
+
+    every_signal = [one for one in vars(signals).values() if isinstance(one, signals.Signal)]
+    for signal in every_signal:
+        signal.connect(fail)
+    try:
+        send()
+        deliver()
+    finally:
+        for signal in every_signal:
+            signal.disconnect(fail)
+    # The message has four signals and the breaker one. Our handler and Django's report each.
+    assert statuses() == ["failed"] * (1 + 5 * 2)
