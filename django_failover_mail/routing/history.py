@@ -31,6 +31,8 @@ class Visit:
     spent: int  # against the budget of 1 + retries
     doubt: Try | None  # the unknown try that no later answer has settled
     may_repeat: bool  # asking again with the same key would settle it
+    has_budget: bool
+    is_over: bool  # its turn has ended; one that a pause interrupted has not
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class History:
     hold: bool = False
     expires: float = math.inf
     too_old: float = math.inf
+
+    @property
+    def deadline(self) -> float:
+        return min(self.expires, self.too_old)
 
     @property
     def accepted(self) -> set[str]:
@@ -71,14 +77,18 @@ class History:
         return [one for one in self.this_pass if one.outcome != Outcome.SKIPPED]
 
     @property
+    def verdicts(self) -> list[Try]:
+        """The calls whose answer was more than "wait"."""
+        return [one for one in self.calls if not one.waited]
+
+    @property
     def worker_lost(self) -> bool:
         return any(one.fault == Fault.WORKER for one in self.this_pass)
 
     def visit(self, stop: Stop, now: float) -> Visit:
         spent, repeats, doubt = 0, 0, None
-        for one in self.calls:
-            if one.provider != stop.name:
-                continue
+        own = [one for one in self.this_pass if one.provider == stop.name]
+        for one in own:
             if doubt and stop.dedupe_window and repeats < MAX_REPEATS:
                 repeats += one.fault != Fault.BUSY
             else:
@@ -88,7 +98,11 @@ class History:
             elif Fate.UNKNOWN in one.fates.values():
                 doubt = doubt or one
         in_window = doubt is not None and now < doubt.started + stop.dedupe_window
-        return Visit(spent, doubt, may_repeat=in_window and repeats < MAX_REPEATS)
+        may_repeat = in_window and repeats < MAX_REPEATS
+        has_budget = spent <= (stop.retries if self.retries is None else self.retries)
+        goes_on = not own or own[-1].waited or own[-1].retry_wait is not None
+        is_over = not (goes_on and (has_budget or may_repeat))
+        return Visit(spent, doubt, may_repeat, has_budget, is_over)
 
     def possibly_duplicated(self, route: Sequence[Stop]) -> bool:
         """Whether an unknown try was never settled by its provider's deduplication."""

@@ -31,8 +31,7 @@ def retry_wait(
     if last.waited or all(fate == Fate.ACCEPTED for fate in last.fates.values()):
         return None
     if not visit.may_repeat:
-        budget = stop.retries if history.retries is None else history.retries
-        if visit.spent > budget or (visit.doubt and history.hold):
+        if not visit.has_budget or (visit.doubt and history.hold):
             return None
         if not _should_retry(error, visit.spent, settings):
             return None

@@ -1,0 +1,67 @@
+"""Which providers a message may use."""
+
+import pytest
+
+from django_failover_mail import SendOptions
+from django_failover_mail.errors import InvalidRoute
+from django_failover_mail.routing.route import Stop, check_route, choose_route, gate
+
+
+def route(provider=None, fallback=None, down="", enabled="abcd"):
+    options = SendOptions(provider=provider, fallback=fallback).cleaned()
+    check_route(list(enabled), options.provider, options.fallback)
+    stops = [Stop(name, down=name in down) for name in enabled]
+    return "".join(stop.name for stop in choose_route(stops, options.provider, options.fallback))
+
+
+@pytest.mark.parametrize(
+    ("provider", "fallback", "healthy", "with_a_and_c_down"),
+    [
+        (None, None, "abcd", "bdac"),
+        ("c", None, "c", "c"),
+        ("c", [], "c", "c"),
+        ("c", ["a", "b"], "cab", "cab"),
+        ("c", "b", "cb", "cb"),
+        ("c", ("d", "a", "d"), "cda", "cda"),
+        ("c", "*", "cabd", "cbda"),
+        (None, [], "a", "a"),
+        (" C ", ["B ", "b", "\tA"], "cba", "cba"),
+    ],
+)
+def test_each_row(provider, fallback, healthy, with_a_and_c_down):
+    assert route(provider, fallback) == healthy
+    assert route(provider, fallback, down="ac") == with_a_and_c_down
+
+
+@pytest.mark.parametrize(
+    ("provider", "fallback", "words"),
+    [
+        (None, ["b"], "needs provider"),
+        (None, "b", "needs provider"),
+        (None, "*", "needs provider"),
+        ("a", ["b", " A"], "its own fallback"),
+        ("x", None, "'x'. Use one of: a, b, c, d"),
+        ("a", ["b", "x"], "'x'. Use one of: a, b, c, d"),
+        ("", None, "must be a provider's name"),
+        ("a", {"b"}, "a list of names"),
+    ],
+)
+def test_a_route_that_makes_no_sense(provider, fallback, words):
+    with pytest.raises(InvalidRoute, match=words) as raised:
+        route(provider, fallback)
+    assert isinstance(raised.value, ValueError)
+
+
+def test_a_named_provider_that_is_gone_is_not_replaced():
+    stops = choose_route([Stop("b"), Stop("c")], "a", ["b"])
+    assert [(stop.name, bool(stop.barred)) for stop in stops] == [("a", True), ("b", False)]
+
+
+def test_no_fallback_means_the_first_that_serves_the_domain():
+    assert choose_route([Stop("a", barred="No."), Stop("b"), Stop("c")], None, []) == [Stop("b")]
+
+
+def test_the_gate_closes_only_when_no_provider_may_send():
+    assert "None is enabled" in gate([])
+    assert "a: Not verified." in gate([Stop("a", barred="Not verified.")])
+    assert not gate([Stop("a", barred="No."), Stop("b", down=True, paused_until=1e12)])

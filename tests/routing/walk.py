@@ -1,0 +1,116 @@
+"""One message under the pure policy, with a clock that only moves when it is told to."""
+
+from dataclasses import replace
+
+from django_failover_mail.conf import Settings
+from django_failover_mail.errors import ProviderError
+from django_failover_mail.results import Fate, Fault, Outcome, Refusal, Result
+from django_failover_mail.routing.breaker import Breaker, pause_asked
+from django_failover_mail.routing.history import History, Try
+from django_failover_mail.routing.policy import Finish, PassAgain, Send, Skip, decide
+from django_failover_mail.routing.waits import retry_wait
+
+OK = Result(Outcome.ACCEPTED)
+DOWN = Result(Outcome.FAILED, Fault.PROVIDER, retryable=True, status_code=503, error="Down.")
+BAD_KEY = Result(Outcome.FAILED, Fault.PROVIDER, status_code=401, error="Bad key.")
+BAD_MESSAGE = Result(Outcome.FAILED, Fault.MESSAGE, status_code=422, error="Bad message.")
+NO_MAILBOX = Result(Outcome.FAILED, Fault.RECIPIENT, status_code=550, error="No mailbox.")
+SILENCE = Result(Outcome.UNKNOWN, Fault.PROVIDER, retryable=True, error="No answer.")
+BUSY = Result(Outcome.FAILED, Fault.BUSY, retryable=True, status_code=421)
+CRASH = Result(Outcome.UNKNOWN, Fault.WORKER)
+
+
+def slow_down(seconds):
+    return replace(DOWN, status_code=429, retry_after=seconds)
+
+
+def accepted_but(later=(), never=()):
+    refusals = {address: Refusal("", address in never) for address in (*later, *never)}
+    return Result(Outcome.ACCEPTED, refusals=refusals)
+
+
+class Walk:
+    def __init__(self, *stops, settings=None, recipients=("ann",), **history):
+        self.stops, self.settings = list(stops), settings or Settings()
+        self.history = History(recipients, **{"max_passes": self.settings.max_passes, **history})
+        self.now = 0
+        self.random = lambda: 0.5  # no jitter
+        self.objection = lambda name, recipients: ""
+        self.sends, self.waits = [], []
+
+    @property
+    def tried(self):
+        return "".join(send.provider for send in self.sends)
+
+    def change(self, name, **values):
+        self.stops = [replace(one, **values) if one.name == name else one for one in self.stops]
+
+    def decide(self):
+        return decide(
+            self.history, self.stops, self.objection, self.settings, self.now, self.random
+        )
+
+    def run(self, *, until=Finish, **scripts):
+        """Each provider gives its answers in order, then its last one for ever."""
+        scripts = {name: list(s) if isinstance(s, list) else [s] for name, s in scripts.items()}
+        for _ in range(1000):
+            step = self.decide()
+            if isinstance(step, until | Finish):
+                return step
+            if isinstance(step, Send):
+                script = scripts[step.provider]
+                self.answer(step, script.pop(0) if script[1:] else script[0])
+            else:
+                self.follow(step)
+        raise AssertionError("The message never ended.")
+
+    def follow(self, step):
+        if isinstance(step, Skip):
+            number = self.history.pass_number
+            return self._add(Try(step.provider, number, Outcome.SKIPPED, error=step.reason))
+        self.waits.append(step.until - self.now)
+        self.now = max(self.now, step.until)
+        if isinstance(step, PassAgain):
+            self.history = replace(
+                self.history,
+                pass_number=self.history.pass_number + 1,
+                passes_used=self.history.passes_used + 1,
+                refused=(*self.history.refused, *step.refused),
+            )
+
+    def answer(self, send, result):
+        if send.at > self.now:
+            self.waits.append(send.at - self.now)
+            self.now = send.at
+        self.sends.append(send)
+        stop = next(stop for stop in self.stops if stop.name == send.provider)
+        fates = {address: result.fate(address) for address in send.recipients}
+        pause = pause_asked(result.outcome, result.retry_after, self.settings)
+        one = Try(
+            stop.name,
+            self.history.pass_number,
+            result.outcome,
+            fates,
+            fault=result.fault or "",
+            error=result.error,
+            started=self.now,
+            ended=self.now,
+            waited=result.fault == Fault.BUSY or bool(pause),
+        )
+        if result.fault != Fault.WORKER:
+            deferred = result.outcome == Outcome.ACCEPTED and Fate.DEFERRED in fates.values()
+            error = ProviderError(
+                provider=stop.name,
+                status_code=result.status_code,
+                retryable=result.retryable or deferred,
+                retry_after=result.retry_after,
+            )
+            history = replace(self.history, tries=(*self.history.tries, one))
+            wait = retry_wait(history, stop, error, self.settings, self.random)
+            one = replace(one, retry_wait=wait)
+        self._add(one)
+        breaker = Breaker(paused_until=stop.paused_until).after(result, self.now, self.settings)
+        self.change(stop.name, paused_until=breaker.paused_until)
+
+    def _add(self, one):
+        self.history = replace(self.history, tries=(*self.history.tries, one))
