@@ -48,7 +48,8 @@ def _bulk_action(name: str, description: Any) -> Callable[..., None]:
 
 @admin.register(Message)
 class MessageAdmin(ConsoleAdmin[Message]):
-    list_display = ["summary", "to", "state", "progress", "created"]
+    list_display = ["state", "summary", "to", "progress", "created"]
+    list_display_links = ["summary"]
     list_filter = [StatusFilter, AcceptedByFilter, PeriodFilter, FlagFilter]
     list_per_page = 50
     ordering = ["-id"]
@@ -198,7 +199,7 @@ class MessageAdmin(ConsoleAdmin[Message]):
         self.permitted_object(request, pk, self.has_steer_permission)
         if name not in TRANSITIONS:
             raise Http404
-        provider = "" if TRANSITIONS[name].finish else request.POST.get("provider", "")
+        provider = request.POST.get("provider", "") if TRANSITIONS[name].requeues else ""
         if provider and provider not in Provider.objects.enabled().values_list("name", flat=True):
             text = gettext("No enabled provider is named “%s”. Choose another.") % provider
             self.message_user(request, text, messages.ERROR)

@@ -16,7 +16,7 @@ from ..routing.status import Status
 from .alerts import outages, weak_spots
 from .chart import Chart
 from .provider_rows import rows_for
-from .scan import Scan, scan
+from .scan import CLAIM_ORDER, Scan, scan
 from .traffic import Traffic
 from .wording import ago, from_now, span, without_links
 
@@ -67,7 +67,7 @@ def _failed_today() -> Scan:
 
 def _reasons_for_waiting() -> list[tuple[str, int, str]]:
     """The commonest reasons, each with its count and when the first of them is due."""
-    queued = Message.objects.queued().order_by("lane", "-priority", "due", "id")  # by the index
+    queued = Message.objects.queued().order_by(*CLAIM_ORDER)
     counts: Counter[str] = Counter()
     first_due: dict[str, float] = {}
     for reason, due in queued.values_list("reason", "due")[:SAMPLE]:

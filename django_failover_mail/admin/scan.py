@@ -4,17 +4,16 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 
-from django.db.models import Count, F, Max, Q, QuerySet
+from django.db.models import Count, Max, Q, QuerySet
 
 from ..models import DeliveryAttempt, IdempotencyKey, Message
 from ..routing.status import Status
 
 MAX_MATCHES = 1000
 MAX_ROWS = 50_000  # what one page may read in search of them
-
-# Hides the primary key's order from the planner, which would otherwise walk the whole table
-# backwards in the hope of meeting a rare status early.
-_ID = F("id") + 0
+FEW = 5000  # of one status: these are all read, however far back they lie
+MAX_ENTRIES = 200_000  # of the claim index, read to leap over mail of other statuses
+CLAIM_ORDER = ("lane", "-priority", "due", "id")  # with a limit, this order forces that index
 
 
 @dataclass(frozen=True)
@@ -36,24 +35,26 @@ def scan(
 
     ``status`` and ``since`` repeat what ``matches`` is filtered by, and say where not to look.
     """
-    rows = Message.objects.filter(Q(status=status) if status else Q())
-    if start is not None:
-        rows, matches = rows.filter(id__lte=start), matches.filter(id__lte=start)
+    below = Q() if start is None else Q(id__lte=start)
+    rows, matches = Message.objects.filter(below), matches.filter(below)
+    # Mail of any status but "sent" is the exception, and may lie far back.
+    exceptions = None
     if status and status != Status.SENT:
-        # The exceptions are few enough to be read from the claim index alone.
-        extent = rows.aggregate(top=Max(_ID), count=Count("*"))
-        top, few = extent["top"], extent["count"] <= MAX_ROWS
-    else:
-        top, few = rows.order_by("-id").values_list("id", flat=True).first(), False
-    if top is None:
-        return Scan([])
+        exceptions = rows.filter(status=status).order_by(*CLAIM_ORDER).values("id")
 
-    floor = 0 if few else max(0, top - MAX_ROWS)
-    if few:
-        matches = matches.order_by(_ID.desc())
+    if exceptions is not None and exceptions[:FEW].count() < FEW:
+        found = matches.order_by(*CLAIM_ORDER).values_list("id", flat=True)[:FEW]
+        ids, floor = sorted(found, reverse=True)[: MAX_MATCHES + 1], 0
     else:
-        matches = matches.filter(id__gt=floor, id__lte=top).order_by("-id")
-    ids = list(matches.values_list("id", flat=True)[: MAX_MATCHES + 1])
+        top = rows.order_by("-id").values_list("id", flat=True).first() or 0
+        if exceptions is not None and start is not None:
+            extent = exceptions[:MAX_ENTRIES].aggregate(top=Max("id"), count=Count("*"))
+            top = extent["top"] if 0 < extent["count"] < MAX_ENTRIES else top
+        floor = max(0, top - MAX_ROWS)
+        found = (
+            matches.filter(id__gt=floor, id__lte=top).order_by("-id").values_list("id", flat=True)
+        )
+        ids = list(found[: MAX_MATCHES + 1])
     if len(ids) > MAX_MATCHES:
         floor = ids.pop()
     older = Message.objects.filter(id__lte=floor).order_by("-id").values_list("id", "created_at")
@@ -86,7 +87,7 @@ def mentioning(term: str) -> Q:
     if address := re.fullmatch(r"(?:[^<>]*<|mailto:)([^<>\s]+@[^<>\s]+)>?", text):
         text = address[1]
     words = Q()
-    for word in text.split()[:10]:
+    for word in text.split()[:6]:
         words &= Q(subject__icontains=word) | Q(envelope_to__icontains=_as_in_envelope(word))
     return words | Q(message_id_header=f"<{text}>")
 

@@ -26,9 +26,13 @@ class Transition:
     scope: Any  # said of the messages that it left alone
     finish: Callable[[MessageQuerySet], int] | None = None  # None to queue them again
 
+    @property
+    def requeues(self) -> bool:
+        return self.finish is None
+
     def allows(self, message: Message) -> bool:
         sendable = not message.replaced and not message.body_purged
-        return message.status in self.statuses and (sendable or self.finish is not None)
+        return message.status in self.statuses and (sendable or not self.requeues)
 
     def apply(
         self, request: HttpRequest, ids: list[int], *, provider: str = "", force: bool = True
@@ -38,7 +42,7 @@ class Transition:
             rows = Message.objects.filter(id__in=ids).select_for_update().order_by("id")
             found = rows.only("status", "replaced", "body_purged", "expires")
             chosen = [row for row in found if self.allows(row)]
-            if not force and self.finish is None:
+            if not force and self.requeues:
                 chosen = [row for row in chosen if not row.expires or row.expires > time.time()]
             ids = [row.pk for row in chosen]
             if not ids:
@@ -50,7 +54,7 @@ class Transition:
                 Message.objects.filter(id__in=ids).requeue(provider=provider, force=force)
                 history += " " + gettext("Through %s only.") % provider if provider else ""
             LogEntry.objects.log_actions(request.user.pk, chosen, CHANGE, history)  # type: ignore
-        if self.finish is None:
+        if self.requeues:
             delivery.send_soon(ids)
         return ids
 

@@ -104,6 +104,19 @@ def test_actions_take_a_post_with_a_token(admin_user):
         assert (client.get(address).status_code, client.post(address).status_code) == (405, 403)
 
 
+class LaggingReplica:
+    def db_for_read(self, model, **hints):
+        return "unreachable" if model._meta.app_label == "failover_mail" else None
+
+
+def test_pages_read_from_the_database_that_takes_the_writes(admin_client, settings):
+    row, through = story("Oops", html="<p>Hi")
+    settings.DATABASE_ROUTERS = [LaggingReplica()]
+    files = [url("message_preview", row.pk), url("message_download", row.pk)]
+    for page in [*pages(row, through), *files, url("message_changelist") + "?q=hi"]:
+        assert admin_client.get(page).status_code == 200
+
+
 def test_markup_stays_text(admin_client):
     row, through = story(
         MARKUP, subject=MARKUP, body=MARKUP, html=MARKUP, files=[(MARKUP, "", None)]

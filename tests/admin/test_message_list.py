@@ -25,6 +25,8 @@ def subjects(client, **params):
 def short_scans(monkeypatch):
     monkeypatch.setattr(scan, "MAX_ROWS", 5)
     monkeypatch.setattr(scan, "MAX_MATCHES", 3)
+    monkeypatch.setattr(scan, "MAX_ENTRIES", 8)
+    monkeypatch.setattr(scan, "FEW", 5)
 
 
 def test_search(admin_client):
@@ -75,6 +77,13 @@ def test_looking_further_back_finds_each_match_once(admin_client, short_scans, p
             break
         page = listing(admin_client, page.older_url())
     assert found == [f"n{number}" for number in reversed(expected)]
+
+
+def test_looking_further_back_leaps_to_an_old_outage(admin_client, short_scans):
+    for status in ["failed"] * 6 + ["sent"] * 20:
+        Message.objects.create(status=status)
+    first = listing(admin_client, status="failed")
+    assert (first.result_count, listing(admin_client, first.older_url()).result_count) == (0, 3)
 
 
 def test_a_bounded_search_says_so_and_keys_reach_past_it(admin_client, short_scans):

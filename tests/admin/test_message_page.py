@@ -51,6 +51,7 @@ def test_what_happens_next(admin_client, configure, fields, words, buttons):
     response = admin_client.get(url("message_change", message(due=time.time() + 600, **fields).pk))
     assert words in response.text
     assert list(response.context["transitions"]) == buttons
+    assert response.text.count("<select") == len({"resend", "release"} & set(buttons))
 
 
 def test_long_stories_and_large_mail_show_in_full_on_request(admin_client, monkeypatch):
