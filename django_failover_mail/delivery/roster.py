@@ -7,7 +7,7 @@ from ..conf import get_settings
 from ..log import log_error
 from ..mime import Mail
 from ..models import DomainCheck, Message, Provider
-from ..providers import ADAPTERS
+from ..providers import ADAPTERS, Adapter
 from ..routing.breaker import Health
 from ..routing.route import Stop, choose_route
 
@@ -16,6 +16,7 @@ from ..routing.route import Stop, choose_route
 class Roster:
     providers: dict[str, Provider] = field(default_factory=dict)  # by name, in admin order
     verified: set[tuple[str, int]] | None = None  # None unless REQUIRE_VERIFIED_DOMAIN
+    _judges: dict[str, Adapter] = field(default_factory=dict)
 
     last_read: ClassVar["Roster | None"] = None  # for error mail while the database is down
 
@@ -54,7 +55,9 @@ class Roster:
         if provider.kind not in ADAPTERS:
             return ""  # the provider's fault, not the message's: its try will say so
         try:
-            return provider.adapter(with_secret=False).objection(mail)
+            if name not in self._judges:
+                self._judges[name] = provider.adapter(with_secret=False)
+            return self._judges[name].objection(mail)
         except Exception as error:
             log_error("unreadable", "%(provider)s cannot read a message", error, provider=name)
             return f"It cannot read the message ({type(error).__name__})."

@@ -145,7 +145,7 @@ def test_a_message_over_the_packet_limit_is_refused_by_name(relay, monkeypatch):
     email = make_email()
     email.attach("large.bin", bytes(limit * 3 // 4), "application/octet-stream")
     with transaction.atomic():
-        with pytest.raises(InvalidMessage, match="the database takes|MAX_SIZE"):
+        with pytest.raises(InvalidMessage, match=r"the database takes|MAX_SIZE"):
             email.send()
         assert Message.objects.count() == 0
 
