@@ -69,6 +69,7 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
             request,
             "grid",
             title=gettext("Sending domains"),
+            original=gettext("All"),  # the last breadcrumb
             providers=providers,
             rows=list(rows.items()),
             failing=[cell for cell in cells if cell.verdict == Verdict.FAIL],

@@ -140,7 +140,7 @@ def _unmatched(selection: Selection) -> Iterator[Batch]:
 
 
 def _accepted(ids: list[int]) -> dict[int, set[str]]:
-    accepted = defaultdict(set)
+    accepted: dict[int, set[str]] = defaultdict(set)
     attempts = DeliveryAttempt.objects.filter(message__in=ids, outcome=Outcome.ACCEPTED)
     for pk, fates in attempts.values_list("message_id", "recipients"):
         accepted[pk].update(name for name in fates if fates[name]["status"] == Fate.ACCEPTED)

@@ -34,7 +34,7 @@ class SMTPSettings:
 
 @sensitive_variables()
 def read_smtp_settings(alias: str | None, provider_name: str) -> SMTPSettings:
-    uses_mailers = django.VERSION >= (6, 1) and settings.is_overridden("MAILERS")
+    uses_mailers = django.VERSION >= (6, 1) and _is_set("MAILERS")
     if alias and not uses_mailers:
         raise UsageError("--mailer needs the MAILERS setting, and Django 6.1 or later.")
     given = _mailer(alias) if uses_mailers else _legacy(provider_name)
@@ -51,12 +51,16 @@ def read_smtp_settings(alias: str | None, provider_name: str) -> SMTPSettings:
     return SMTPSettings({**options, "security": security}, given.get("timeout"), password)
 
 
+def _is_set(name: str) -> bool:
+    return bool(settings.is_overridden(name))  # type: ignore[misc]
+
+
 @sensitive_variables()
 def _legacy(provider_name: str) -> dict[str, Any]:
     # A deploy script may outlive the settings. Django's defaults must not then wipe the provider.
     copied = Provider.objects.filter(name=provider_name).first()
     is_remote = copied and copied.options.get("host") != global_settings.EMAIL_HOST
-    if is_remote and not settings.is_overridden("EMAIL_HOST"):
+    if is_remote and not _is_set("EMAIL_HOST"):
         raise UsageError(
             f"EMAIL_HOST is not set, so {provider_name} was left as it is. Drop --from-settings."
         )

@@ -55,6 +55,19 @@ def test_problems_of_providers(probe, add_provider, change, problem):
     assert [problem in text for text in found["problems"]] == [True]
 
 
+def test_a_provider_that_cannot_be_reached_is_a_problem(probe, add_provider, add_resend):
+    add_provider("a").stop()
+    add_resend().reply(503)
+    assert ["could not be checked" in text for text in probe("--no-dns")["problems"]] == [True] * 2
+
+
+def test_a_backend_that_cannot_be_asked_is_no_problem(probe, db, configure):
+    configure(BACKENDS=[backend := "django.core.mail.backends.locmem.EmailBackend"])
+    Provider.objects.create(name="a", kind="django", options={"backend": backend})
+    found = probe("--no-dns")
+    assert (found["ok"], found["providers"][0]["credentials"]) == (True, "unknown")
+
+
 def test_problems_of_the_queue(probe, add_provider, configure, stored):
     configure(DELIVERY="queue")
     add_provider("a")

@@ -20,7 +20,7 @@ examples:
   check_mail                               after a deploy, and daily
 
 exit codes:
-  0  no problem; "could not tell" is not one
+  0  no problem; an unanswered DNS query is not one
   1  a problem"""
 
     def add_arguments(self, parser: CommandParser) -> None:
@@ -43,7 +43,8 @@ exit codes:
 def describe(found: dict[str, Any], *, everything: bool) -> Iterator[str]:
     for row in found["providers"]:
         paused = " It has asked for a pause." if row["paused"] else ""
-        yield f"Provider {row['name']}: {Verdict(row['credentials']).label}. {row['detail']}{paused}"
+        verdict = Verdict(row["credentials"]).label
+        yield f"Provider {row['name']}: {verdict}. {row['detail']}{paused}"
     for row in found["domains"]:
         yield f"Domain {row['domain']} through {row['provider']}: {Verdict(row['verdict']).label}."
         for finding in row["findings"].values():

@@ -55,7 +55,7 @@ exit codes:
             action="append",
             default=[],
             metavar="KEY=VALUE",
-            help="An option of the kind. Repeat it for several. An empty value restores the default.",
+            help="An option of the kind; repeat for several. An empty value restores the default.",
         )
         secret = parser.add_mutually_exclusive_group().add_argument
         secret("--secret-env", metavar="VARIABLE", help="Read the secret from this variable.")
@@ -119,7 +119,7 @@ def read_secret(given: dict[str, Any]) -> str | None:
         shown = variable if re.fullmatch(r"[A-Z]+(_[A-Z0-9]+)*", variable) else "that name"
         problem = f"--secret-env takes a variable's name, and nothing is set under {shown}."
     elif given["secret_stdin"]:
-        stdin = given.get("stdin", sys.stdin)
+        stdin = given.get("stdin") or sys.stdin
         secret = getpass("Secret: ") if stdin.isatty() else stdin.read()
         problem = "Standard input held no secret."
     else:
