@@ -5,6 +5,7 @@ import pytest
 from django_failover_mail.delivery import deliver
 from django_failover_mail.delivery.dispatcher import Dispatcher
 from django_failover_mail.delivery.intake import Backlog
+from django_failover_mail.delivery.senders import Senders
 from django_failover_mail.models import DeliveryAttempt, Message
 
 from ..mailing import send, statuses, trace
@@ -125,6 +126,18 @@ class TestConnections:
         deliver()
         assert (server.count, backup.count, logged("health_changed")) == (30, 0, [])
         assert server.connections < 30  # it learns the limit
+
+
+def test_nor_is_it_when_the_served_connection_has_already_answered(add_provider, monkeypatch):
+    server, backup = add_provider("a", SMTPStandIn(max_connections=1)), add_provider("b")
+    start = Senders.start
+
+    def start_late(senders, call):
+        wait_until(lambda: all(other.answered for other in senders.calls))
+        start(senders, call)
+
+    monkeypatch.setattr(Senders, "start", start_late)
+    assert (send_many(3), server.count, backup.count) == (3, 3, 0)
 
 
 def test_nor_is_it_while_another_worker_has_them_all(add_provider, queued, processes, logged):
