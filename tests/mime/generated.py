@@ -3,7 +3,7 @@
 from email.utils import quote
 
 from django.core.mail import EmailMultiAlternatives
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 
 from .ordinary import FORWARDED, UNSUBSCRIBE, inline_image
@@ -24,6 +24,7 @@ def seeded(examples):
         derandomize=True,
         database=None,
         deadline=None,
+        phases=[Phase.generate],  # shrinking over sockets takes minutes
         suppress_health_check=list(HealthCheck),
     )
 
