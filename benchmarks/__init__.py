@@ -1,0 +1,1 @@
+"""Measurements beside the other Django mail queues. ``make benchmark`` runs them."""

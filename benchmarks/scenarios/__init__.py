@@ -1,0 +1,1 @@
+"""Each scenario is a function of the run: its ``runs``, ``scaled()``, ``report`` and ``rates``."""

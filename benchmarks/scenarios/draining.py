@@ -1,0 +1,123 @@
+"""How fast a worker empties a backlog."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from django_failover_mail.conf import Settings
+from django_failover_mail.delivery import wake_workers
+from django_failover_mail.models import Message, Provider
+from django_failover_mail.routing.breaker import Health
+
+from .. import stage
+from ..contenders import (
+    MAILER,
+    OURS,
+    OURS_32,
+    POST_OFFICE,
+    POST_OFFICE_32,
+    POST_OFFICE_ONE_BATCH,
+    RQ_BACKEND,
+    Contender,
+)
+from ..processes import Broken, Command
+from ..sinks import Http, Hung, Sink, Smtp
+
+SLOW = 0.1
+LIMIT = Settings.concurrency / SLOW
+
+
+@dataclass(frozen=True)
+class Drain:
+    contender: Contender
+    latency: float = 0
+    messages: int = 1500  # fewer where a run would take a minute
+    workers: int = 1
+    protocol: type = Smtp
+    primary_hangs: bool = False
+
+    @property
+    def label(self):
+        remarks = {
+            "HTTP": self.protocol is Http,
+            f"{self.latency * 1000:.0f} ms": self.latency,
+            f"{self.workers} workers": self.workers > 1,
+            "primary hung": self.primary_hangs,
+        }
+        return ", ".join([self.contender.name, *(text for text, on in remarks.items() if on)])
+
+    def measure(self, run):
+        """Queue the mail, then start the worker. Returns messages a second."""
+        count = run.scaled(self.messages)
+        # The one message that probes a hung primary waits for its timeout, and is not counted.
+        with Sink(self.protocol, self.latency, goal=count - self.primary_hangs) as sink:
+            if self.contender.is_ours:
+                self._drain_ours(sink, count)
+            else:
+                stage.enqueue(self.contender, count)
+                with Command(self.contender, EMAIL_PORT=sink.port) as worker:
+                    worker.wait_until(lambda: sink.tally.goal_reached)
+            if sink.tally.answered > count:
+                raise Broken(f"{self.label}: {sink.tally.answered} arrived of {count} sent.")
+            return sink.rate
+
+    def _drain_ours(self, sink, count):
+        with ExitStack() as stack:
+            hung = [stack.enter_context(Sink(Hung))] if self.primary_hangs else []
+            stage.route_through(*hung, sink)
+            stage.enqueue(self.contender, count)
+            if hung:  # the breaker is open, and its probe is due
+                Provider.objects.filter(name="primary").update(
+                    health=Health.DOWN, faults=Settings.breaker_threshold, probe_at=time.time()
+                )
+            worker = stack.enter_context(stage.idle_workers(self.contender, self.workers))
+            wake_workers()
+            worker.wait_until(lambda: sink.tally.goal_reached)
+            worker.wait_until(lambda: Message.objects.owed().count() <= len(hung))
+
+
+def rates(run, *drains):
+    """Print and return the median of each. They take turns, so that noise falls on all alike."""
+    for number in range(run.runs):
+        for drain in drains:
+            if len(samples := run.rates.setdefault(drain, [])) <= number:
+                stage.clear()
+                samples.append(drain.measure(run))
+    return [
+        run.report.figure(one.label, run.rates[one], "/s", f"{run.scaled(one.messages):,} messages")
+        for one in drains
+    ]
+
+
+def instant(run):
+    peers = Drain(POST_OFFICE), Drain(MAILER), Drain(RQ_BACKEND, messages=250)
+    ours, post_office, *_ = rates(run, Drain(OURS), *peers)
+    run.report.target("Instant server: ours / post_office", ours / post_office, ">=", 2.5)
+
+
+def slow(run):
+    peers = Drain(POST_OFFICE, SLOW, 400), Drain(MAILER, SLOW, 30), Drain(RQ_BACKEND, SLOW, 30)
+    ours, post_office, *_ = rates(run, Drain(OURS, SLOW), *peers)
+    run.report.target("100 ms server: ours / post_office", ours / post_office, ">=", 3)
+    run.report.target(f"100 ms server: ours / the limit of {LIMIT:.0f}", ours / LIMIT, ">=", 0.85)
+
+
+def threads(run):
+    contenders = OURS_32, POST_OFFICE_32, POST_OFFICE_ONE_BATCH
+    ours, post_office, _ = rates(run, *(Drain(one, SLOW) for one in contenders))
+    run.report.target("32 slots / post_office's 32 threads", ours / post_office, ">=", 1.6)
+
+
+def workers(run):
+    one, two = rates(run, Drain(OURS, SLOW), Drain(OURS, SLOW, workers=2))
+    run.report.target("Two workers / one", two / one, ">=", 1.8)
+
+
+def http(run):
+    _, ours = rates(run, Drain(OURS, protocol=Http), Drain(OURS, SLOW, protocol=Http))
+    run.report.target(f"HTTP at 100 ms: ours / the limit of {LIMIT:.0f}", ours / LIMIT, ">=", 0.8)
+
+
+def hung(run):
+    healthy, ailing = rates(run, Drain(OURS, SLOW), Drain(OURS, SLOW, primary_hangs=True))
+    run.report.target("Primary hung / healthy", ailing / healthy, ">=", 0.8)

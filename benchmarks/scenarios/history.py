@@ -1,0 +1,134 @@
+"""Whether anything slows down once a great deal of mail has been sent."""
+
+import time
+from datetime import date, timedelta
+from statistics import median
+from textwrap import indent
+
+from django.conf import settings
+from django.contrib.auth.models import User
+from django.db import connection
+from django.test import Client
+from django.test.utils import CaptureQueriesContext
+
+from django_failover_mail.delivery.claims import next_in_lane
+from django_failover_mail.models import Message, Provider
+from django_failover_mail.models.message import OPEN_LANE
+
+from .. import seeding, stage
+from ..contenders import OURS
+from ..processes import Broken
+from ..workload import send_receipt
+from .draining import Drain
+from .sending import milliseconds
+
+INDEX = "failover_mail_claim"
+SORTS = ("Sort", "filesort", "TEMP B-TREE")  # in the three databases' words
+
+
+def million(run):
+    count, report = run.scaled(1_000_000, least=4000), run.report
+    seeding.history(2000)
+    few_queries = {label: queries for label, _, queries in admin_pages(1)}
+
+    def speeds(label, reset):
+        rates, costs = [], []
+        for _ in range(run.runs):
+            reset()
+            rates.append(Drain(OURS).measure(run))
+            costs.append(milliseconds(run, send_receipt))
+        stage.withdraw()
+        rate = report.figure(f"Drain, {label}", rates, "/s")
+        return rate, report.figure(f"send_mail, {label}", costs, "ms")
+
+    empty_rate, empty_cost = speeds("empty table", stage.clear)
+    stage.clear()
+    seeding.history(count)
+    print(f"        {count:,} over {seeding.DAYS} days; the newest {seeding.BODIES:,} have bodies.")
+    pages = list(admin_pages(run.runs))
+    rate, cost = speeds("full table", stage.withdraw)
+    report.target("Drain: full table / empty", rate / empty_rate, ">=", 0.8)
+    report.target("send_mail: full table / empty", cost / empty_cost, "<=", 1.2)
+
+    for label, times, queries in pages:
+        report.figure(label, times, "ms", f"{queries} queries, and {few_queries[label]} at 2,000")
+    slowest = max(median(times) for _, times, _ in pages)
+    report.target("Admin: slowest page, milliseconds", slowest, "<", 500)
+    growth = max(queries - few_queries[label] for label, _, queries in pages)
+    report.target("Admin: most queries that a page gains", growth, "<=", 0)
+
+
+def admin_pages(runs):
+    """Yields each page's label, its times in milliseconds, and its number of queries."""
+    client = Client()
+    client.force_login(
+        User.objects.get_or_create(username="a", is_staff=True, is_superuser=True)[0]
+    )
+    for label, path in admin_paths().items():
+        times = []
+        for _ in range(1 + runs):  # the first compiles the templates
+            with CaptureQueriesContext(connection) as queries:
+                began = time.perf_counter()
+                response = client.get(f"/admin/{path}", follow=True)
+                times.append((time.perf_counter() - began) * 1000)
+            if response.status_code != 200 or "e=1" in response.request["QUERY_STRING"]:
+                raise Broken(f"/admin/{path} answered {response.status_code}, or refused a filter.")
+        yield f"Admin: {label}", times[1:], len(queries)
+
+
+def admin_paths():
+    messages, providers = "failover_mail/message/", "failover_mail/provider/"
+    newest, primary = Message.objects.latest("pk").pk, Provider.objects.get(name="primary").pk
+    return {
+        "index": "",
+        "overview": f"{messages}overview/",
+        "messages": messages,
+        "messages, page 2": f"{messages}?p=2",
+        "messages, sent": f"{messages}?status=sent",
+        "messages, failed": f"{messages}?status=failed",
+        "messages, held (none)": f"{messages}?status=held",
+        "messages, by provider": f"{messages}?provider=backup",
+        "messages, last 7 days": f"{messages}?created=week",
+        "messages, flagged (none)": f"{messages}?flag=duplicated",
+        "messages, an old day": f"{messages}?day={date.today() - timedelta(seeding.DAYS - 2)}",
+        "search, an address": f"{messages}?q=user7@example.com",
+        "search, no match": f"{messages}?q=nowhere",
+        "search, a provider's id": f"{messages}?q=id-7",
+        "message": f"{messages}{newest}/change/",
+        "message's preview": f"{messages}{newest}/preview/",
+        "message's download": f"{messages}{newest}/download/",
+        "message's history": f"{messages}{newest}/history/",
+        "providers": providers,
+        "provider": f"{providers}{primary}/change/",
+        "provider's test mail": f"{providers}{primary}/test/",
+        "provider's deletion": f"{providers}{primary}/delete/",
+        "new provider": f"{providers}add/",
+        "sending domains": "failover_mail/domaincheck/",
+    }
+
+
+def explain(run):
+    _explain_on(run, connection)
+    for alias in ("mysql", "sqlite"):
+        if alias in settings.DATABASES:
+            with stage.database(alias) as other:
+                _explain_on(run, other)
+        else:
+            run.report.verdict("MySQL: not measured", False, "set BENCHMARK_MYSQL_URL")
+
+
+def _explain_on(run, database):
+    """Planners are misled by statistics from before a backlog, so ask with those and new ones."""
+    count = run.scaled(1_000_000, least=4000)
+    seeding.bare_rows(database, count, status="sent")
+    seeding.analyse(database)
+    seeding.bare_rows(database, count // 100, status="queued")
+    for statistics in ("old", "new"):
+        if statistics == "new":
+            seeding.analyse(database)
+        claim = next_in_lane(OPEN_LANE).using(database.alias).values_list("pk", "size", "tried")
+        plan = claim[:32].explain()
+        by_index = INDEX in plan and not any(word in plan for word in SORTS)
+        label = f"{database.display_name}, {statistics} statistics"
+        run.report.verdict(label, by_index, f"target: {INDEX}, with no sort")
+        print(indent(plan, " " * 10))

@@ -1,0 +1,73 @@
+"""Peak resident memory of the largest process, as the work grows."""
+
+import os
+
+from django.core.mail import EmailMessage
+
+from django_failover_mail.delivery import claims, wake_workers
+from django_failover_mail.models import Message
+
+from .. import seeding, stage
+from ..contenders import OURS
+from ..processes import Command
+from ..sinks import Sink
+from .draining import SLOW
+
+FLAT = 1.2  # the most that memory may grow while the work grows several times over
+
+
+def worker_peak(sink):
+    with stage.idle_workers() as worker:
+        wake_workers()
+        worker.wait_until(lambda: sink.tally.goal_reached, weigh=True)
+    return worker.peak_megabytes
+
+
+def backlog(run):
+    peaks, goal = [], run.scaled(10_000)
+    for count in (goal, 10 * goal):
+        stage.clear()
+        with Sink(goal=goal) as sink:
+            stage.route_through(sink)
+            seeding.backlog(count)
+            peak = worker_peak(sink)
+        note = f"while it sends the first {goal:,}, at {sink.rate:,.0f} a second"
+        peaks.append(run.report.figure(f"A backlog of {count:,}", [peak], "MB", note))
+    run.report.target("Worker memory: tenfold backlog / backlog", peaks[1] / peaks[0], "<=", FLAT)
+
+
+def large(run):
+    peaks, few = [], run.scaled(12, least=5)
+    email = EmailMessage("Your scans", "Attached.", to=["ann@example.com"])
+    email.attach("scans.pdf", os.urandom(14_600_000))  # 20 MB once it is encoded
+    for count in (few, 3 * few):
+        stage.clear()
+        with Sink(latency=SLOW, goal=count) as sink:
+            stage.route_through(sink)
+            seeding.backlog(count, email)
+            peak = worker_peak(sink)
+        note = f"the budget for mail in hand is {claims.BYTE_BUDGET / 2**20:.0f} MB"
+        peaks.append(run.report.figure(f"{count} messages of 20 MB", [peak], "MB", note))
+    run.report.target("Worker memory: threefold 20 MB messages", peaks[1] / peaks[0], "<=", FLAT)
+
+
+def commands(run):
+    peaks, few = {"resend_failed": [], "purge_mail": []}, run.scaled(10_000)
+
+    def weigh(count, name, *arguments, remaining):
+        with Command(OURS, name, *arguments) as command:
+            command.wait_until(lambda: command.has_ended, weigh=True)
+            if command.process.returncode or remaining.exists():
+                raise command.failure("did not do its work")
+        label, note = f"{name}, {count:,} rows", f"in {command.seconds:.1f} s"
+        peaks[name].append(run.report.figure(label, [command.peak_megabytes], "MB", note))
+
+    for count in (few, 10 * few):
+        stage.clear()
+        seeding.history(count, failed_every=1, with_bodies=count)
+        failed = Message.objects.filter(status=Message.Status.FAILED)
+        weigh(count, "resend_failed", "--all", remaining=failed)
+        Message.objects.cancel()
+        weigh(count, "purge_mail", "--days", "0", remaining=Message.objects.all())
+    for name, (small, big) in peaks.items():
+        run.report.target(f"{name} memory: tenfold rows / rows", big / small, "<=", FLAT)

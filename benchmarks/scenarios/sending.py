@@ -1,0 +1,91 @@
+"""What queueing costs the code that sends."""
+
+import time
+from statistics import median
+
+import django_rq
+from django.core.mail import send_mass_mail
+from django.db import connection
+from django.test import override_settings
+from django.test.utils import CaptureQueriesContext
+
+from django_failover_mail.models import Message
+
+from .. import stage
+from ..contenders import MAILER, OURS, POST_OFFICE, RQ_BACKEND
+from ..processes import Broken
+from ..sinks import Sink
+from ..workload import HTML, TEXT, receipt, send_receipt
+
+CALLS = 300
+
+
+def milliseconds(run, call, before=lambda: None):
+    """The median time of one call."""
+    times = []
+    for number in range(run.scaled(CALLS)):
+        before()
+        began = time.perf_counter()
+        call(number)
+        times.append((time.perf_counter() - began) * 1000)
+    return median(times)
+
+
+def single(run):
+    queue = django_rq.get_queue()
+
+    def send_through(contender, **how):
+        with override_settings(EMAIL_BACKEND=contender.backend):
+            return milliseconds(run, send_receipt, **how)
+
+    def take_job():  # as an idle worker would
+        queue.connection.delete(queue.key)
+
+    measures = {
+        "Django's rendering": lambda: milliseconds(run, lambda n: receipt(n).message().as_bytes()),
+        POST_OFFICE.name: lambda: send_through(POST_OFFICE),
+        f"{OURS.name}, a wake-up is already queued": lambda: send_through(OURS),
+        f"{OURS.name}, each call queues a wake-up": lambda: send_through(OURS, before=take_job),
+        MAILER.name: lambda: send_through(MAILER),
+        RQ_BACKEND.name: lambda: send_through(RQ_BACKEND),
+    }
+    samples = {label: [] for label in measures}
+    with Sink() as sink:
+        for _ in range(run.runs):
+            for label, measure in measures.items():
+                stage.clear()
+                stage.route_through(sink)
+                samples[label].append(measure())
+        with CaptureQueriesContext(connection) as queries:
+            send_receipt(0)
+    rendering, post_office, busy, idle, *_ = (
+        run.report.figure(label, times, "ms") for label, times in samples.items()
+    )
+    run.report.figure(
+        "Our queries", [len(queries)], "", f"for {Message.objects.get().size:,} bytes"
+    )
+    for label, ours in (("busy", busy), ("idle", idle)):
+        ratio = ours / (rendering + 2 * post_office)
+        run.report.target(f"Ours, worker {label} / (rendering + 2 x post_office)", ratio, "<=", 1)
+
+
+def mass(run):
+    count, inserts = run.scaled(10_000), []
+    mails = [(f"News {n}", TEXT + HTML, None, [f"user{n}@example.com"]) for n in range(count)]
+
+    def note_insert(execute, sql, *arguments):
+        inserts.append(sql.startswith("INSERT"))
+        return execute(sql, *arguments)
+
+    with Sink() as sink:
+        stage.route_through(sink)
+        began = time.perf_counter()
+        with connection.execute_wrapper(note_insert):
+            send_mass_mail(mails)
+        seconds = time.perf_counter() - began
+    if (stored := Message.objects.queued().count()) != count:
+        raise Broken(f"{stored} of {count} messages were queued.")
+    run.report.figure(f"{count:,} messages, one run", [seconds], "s", f"{len(inserts)} queries")
+    run.report.target("send_mass_mail: messages / INSERT", count / sum(inserts), ">=", 50)
+    wake_ups = django_rq.get_queue().count
+    run.report.verdict("send_mass_mail: wake-ups", wake_ups == 1, f"{wake_ups:>8}  target 1")
