@@ -25,7 +25,7 @@ from ..routing.policy import PassAgain, Send
 from ..routing.status import Status
 from ..routing.waits import JITTER
 from . import health
-from .announce import announce_attempt, announce_state
+from .announce import announce_attempt, announce_failover, announce_state
 from .intake import POLL, Intake
 from .parcel import Parcel
 from .record import needs_renewal, record
@@ -223,6 +223,8 @@ class Dispatcher:
         for attempt in attempts:
             if attempt.outcome != Outcome.PENDING:
                 announce_attempt(message, attempt)
+            elif (previous := parcel.provider_before(attempt)) not in ("", attempt.provider_name):
+                announce_failover(message, previous, attempt.provider_name)
         if leaves:
             announce_state(message)
 

@@ -18,7 +18,6 @@ from ..routing.history import History
 from ..routing.policy import Finish, PassAgain, Send, Skip, Wait, decide
 from ..routing.status import Status
 from ..routing.waits import retry_wait
-from .announce import announce_failover
 from .roster import Roster
 
 
@@ -95,12 +94,15 @@ class Parcel:
         return None
 
     def begin(self, provider: Provider, recipients: tuple[str, ...]) -> None:
-        calls = (one for one in reversed(self.attempts) if one.outcome != Outcome.SKIPPED)
-        last = next((one for one in calls if one.pass_number == self.message.pass_number), None)
-        if last and last.provider_name != provider.name:
-            announce_failover(self.message, last.provider_name, provider.name)
         self.in_flight = self._new_attempt(provider.name, provider)
         self.in_flight.expect(recipients)
+
+    def provider_before(self, attempt: DeliveryAttempt) -> str:
+        """The provider of the last try in the attempt's pass; empty if there was none."""
+        same_pass = (
+            one for one in reversed(self.attempts) if one.pass_number == attempt.pass_number
+        )
+        return next((one.provider_name for one in same_pass if one.outcome != Outcome.SKIPPED), "")
 
     def end(self, provider: Provider, result: Result, duration: float, roster: Roster) -> None:
         attempt, self.in_flight = self.in_flight, None

@@ -73,10 +73,9 @@ class Senders:
             call = self._done.get(timeout=max(timeout, 0))
             while True:
                 if call in self.calls:
+                    self._keep_connection(call)
                     self.calls.remove(call)
                     ended.append(call)
-                    if call.adapter and not call.aborted:
-                        self._idle[call.provider.setup].append(call.adapter)
                 call = self._done.get_nowait()
         except Empty:
             return ended + self._enforce_deadlines()
@@ -93,6 +92,14 @@ class Senders:
         for adapters in self._idle.values():
             for adapter in adapters:
                 adapter.close()
+
+    def _keep_connection(self, call: Call) -> None:
+        if call.adapter and not call.aborted:
+            idle = self._idle[call.provider.setup]
+            # The last one is used next: a new connection is opened only when no live one is idle.
+            idle.insert(len(idle) if call.adapter.connected else 0, call.adapter)
+            if call.adapter.connected:
+                self._served_at[call.provider.pk] = time.monotonic()
 
     def _enforce_deadlines(self) -> list[Call]:
         now, abandoned = time.monotonic(), []
@@ -120,8 +127,6 @@ class Senders:
                     call.result = replace(call.result, fault=Fault.BUSY, retry_after=None)
                 elif call.adapter and call.aborted:
                     call.adapter.close()
-                elif call.adapter and call.adapter.connected:
-                    self._served_at[call.provider.pk] = time.monotonic()
                 self._done.put(call)
                 del call  # an idle thread must not keep a large message alive
         connections.close_all()  # a backend of kind django may have opened some
@@ -147,11 +152,11 @@ class Senders:
         """Whether a server that refused this connection is serving another of ours."""
         give_up = time.monotonic() + SIBLING_GRACE
         while True:
-            others = [call for call in self._calls_to(refused.provider) if not call.answered]
+            others = [call for call in self._calls_to(refused.provider) if call is not refused]
             if any(call.adapter and call.adapter.connected for call in others):
                 return True
             if self._served_at.get(refused.provider.pk, 0) > refused.started:
                 return True
-            if not others or time.monotonic() > give_up:
+            if all(call.answered for call in others) or time.monotonic() > give_up:
                 return False
             time.sleep(0.01)
