@@ -94,9 +94,10 @@ class Dispatcher:
     def _judge_refusal(self, call: Call) -> None:
         """A server that refuses extra connections while it serves others is not down."""
         provider = call.provider
+        ask = partial(health.serves_another_worker, provider, self.intake.token)
         if call.result.fault == Fault.BUSY:
             self.pacer.learn_limit(provider, max(1, self.senders.connections(provider)))
-        elif self._persist(partial(health.serves_another_worker, provider, self.intake.token)):
+        elif self._persist(partial(ask, seen_before=self.pacer.has_learned(provider))):
             call.result = replace(call.result, fault=Fault.BUSY, retry_after=None)
             self.pacer.learn_limit(provider, 0)
         else:

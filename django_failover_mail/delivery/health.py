@@ -12,7 +12,7 @@ from typing import Any
 from django.db import transaction
 
 from ..conf import get_settings
-from ..models import DeliveryAttempt, Message, Provider
+from ..models import Message, Provider
 from ..models.database import mail_connection
 from ..results import Fault, Outcome, Result
 from ..routing.breaker import Breaker, Health
@@ -67,14 +67,14 @@ def take_probe(provider: Provider, until: float) -> bool:
     return taken
 
 
-def serves_another_worker(provider: Provider, claim: str) -> bool:
+def serves_another_worker(provider: Provider, claim: str, *, seen_before: bool) -> bool:
     """Whether it is taking mail from another worker, and so has merely run out of connections."""
     lately = time.time() - 3 * STAMP_INTERVAL
     if not Provider.objects.filter(pk=provider.pk, last_success__gt=lately).exists():
         return False
-    others = Message.objects.filter(status=Status.SENDING).exclude(claim=claim)
-    attempts = DeliveryAttempt.objects.filter(message__in=list(others.values_list("pk", flat=True)))
-    return (provider.pk, Outcome.PENDING) in attempts.values_list("provider_id", "outcome")
+    return (
+        seen_before or Message.objects.filter(status=Status.SENDING).exclude(claim=claim).exists()
+    )
 
 
 def _swap(provider: Provider, changes: dict[str, Any]) -> bool:

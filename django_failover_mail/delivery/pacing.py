@@ -9,6 +9,7 @@ from ..models import Provider
 
 BATCH_SECONDS = 0.1  # fast rates hand out this much of their turns at once
 RELEARN_AFTER = 10  # seconds for which a server's own connection limit is remembered
+SHUT_OUT_WAIT = 1  # seconds before asking again while other workers hold every connection
 
 
 class Pacer:
@@ -30,15 +31,20 @@ class Pacer:
 
     def connections(self, provider: Provider) -> int:
         limit = provider.max_connections or self.settings.concurrency
-        learned, until = self._learned.get(provider.pk, (0, 0))
-        return min(limit, learned) if time.monotonic() < until else limit
+        served, at = self._learned.get(provider.pk, (0, -math.inf))
+        if (age := time.monotonic() - at) > RELEARN_AFTER:
+            return limit
+        return min(limit, served if served or age < SHUT_OUT_WAIT else 1)
 
     def free_connections(self, provider: Provider) -> int:
         return self.connections(provider) - self.in_flight[provider.pk]
 
     def learn_limit(self, provider: Provider, served: int) -> None:
         """The server refused a connection while it served ``served`` of ours."""
-        self._learned[provider.pk] = served, time.monotonic() + (RELEARN_AFTER if served else 1)
+        self._learned[provider.pk] = served, time.monotonic()
+
+    def has_learned(self, provider: Provider) -> bool:
+        return provider.pk in self._learned
 
     def forget_limit(self, provider: Provider) -> None:
         self._learned.pop(provider.pk, None)
