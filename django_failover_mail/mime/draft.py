@@ -133,6 +133,8 @@ def _content(content: Any, field: str, budget: Budget) -> Any:
         content = bytes(content)
     if isinstance(content, str | bytes):
         budget.spend(len(content), field)
+        if isinstance(content, str):  # line ends become CRLF
+            budget.spend(content.count("\n") - content.count("\r\n"), field)
     elif content is None or hasattr(content, "read"):
         raise InvalidMessage(
             f"{field}: the content must be text or bytes, not {type(content).__name__}. "

@@ -115,6 +115,7 @@ def test_max_size_is_exact():
     ("fields", "field"),
     [
         ({"body": "x" * 10_001}, "body"),
+        ({"body": "\n" * 5001}, "body"),
         ({"attachments": [("a.pdf", b"x" * 4000)] * 3}, "attachments[1]"),
     ],
 )
