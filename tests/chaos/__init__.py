@@ -1,0 +1,1 @@
+"""Send mail through real workers while everything fails, then audit what arrived."""

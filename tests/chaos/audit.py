@@ -1,0 +1,69 @@
+"""Compare what the providers received with what the database says."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from django_failover_mail.models import DeliveryAttempt, Message
+
+from .site import address
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: int
+    limit: int | None = None
+    examples: tuple = ()
+
+    @property
+    def fails(self):
+        return self.limit is not None and self.value > self.limit
+
+    def __str__(self):
+        limit = "" if self.limit is None else f"  (at most {self.limit})"
+        verdict = f"  FAILS {' '.join(self.examples)}" if self.fails else ""
+        return f"{self.name:<40}{self.value:>6}{limit}{verdict}"
+
+
+def audit(count, copies, in_flight, *, concurrency, may_duplicate, may_hold):
+    """``in_flight`` holds sets of attempts that were seen pending under one claim at one time."""
+    expected = {address(number) for number in range(count)}
+    messages = list(Message.objects.without_bodies())
+    rows = {message.envelope_to: message for message in messages}
+    attempts = DeliveryAttempt.objects.all()
+    unknown = attempts.filter(outcome="unknown")
+    doubts = Counter(unknown.values_list("message__envelope_to", flat=True))
+    orphaned = set(unknown.filter(fault="worker").values_list("pk", flat=True))
+    pending = set(attempts.in_flight().values_list("message__envelope_to", flat=True))
+
+    def having(*statuses):
+        return {to for to, message in rows.items() if message.status in statuses}
+
+    def figure(name, addresses, limit=None):
+        return Figure(name, len(addresses), limit, tuple(sorted(addresses)[:3]))
+
+    stuck = having("queued", "sending") | pending
+    explained = {to for to in having("failed", "held") if rows[to].reason}
+    doubled = {to for to in copies if copies[to] > 1}
+    unflagged = {to for to in doubled & having("sent") if not rows[to].possibly_duplicated}
+    unseen = orphaned.difference(*in_flight)
+    worst_stop = max(len(orphaned & group) for group in [unseen, *in_flight])
+    return [
+        figure("sent", having("sent")),
+        figure("held", having("held"), None if may_hold else 0),
+        figure("failed", having("failed")),
+        figure("lost", (expected - rows.keys()) | (expected - set(copies) - stuck - explained), 0),
+        figure("stuck", stuck, 0),
+        figure("sent though rolled back", (set(copies) | rows.keys()) - expected, 0),
+        figure("held without an unknown attempt", having("held") - set(doubts), 0),
+        figure("duplicates", doubled, None if may_duplicate else 0),
+        figure(
+            "duplicates without an unknown attempt",
+            {to for to in doubled if copies[to] - 1 > doubts[to]},
+            0,
+        ),
+        figure("duplicates that are not flagged", unflagged, 0),
+        Figure("unknown attempts", doubts.total()),
+        Figure("unknowns from stopped workers", len(orphaned)),
+        Figure("most unknowns from one stop", worst_stop, concurrency),
+    ]
