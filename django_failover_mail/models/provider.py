@@ -1,5 +1,6 @@
 """A configured way to send mail, and its health as all workers see it."""
 
+import math
 import re
 import time
 from collections.abc import Iterable
@@ -151,6 +152,9 @@ class Provider(models.Model):
 
     def clean(self) -> None:
         self.name = self.name.strip().lower()
+        for name in ("timeout", "rate_limit"):  # NaN passes every validator
+            if isinstance(value := getattr(self, name), float) and not math.isfinite(value):
+                raise ValidationError({name: _("Enter a number.")})
         try:
             self.sender_domains = split_domains(self.sender_domains)
             for domain in self.sender_domains:
