@@ -205,7 +205,7 @@ class MessageAdmin(ConsoleAdmin[Message]):
             self.message_user(request, text, messages.ERROR)
         else:
             self.steer(request, TRANSITIONS[name], [pk], provider=provider)
-        filters = {"preserved_filters": self.get_preserved_filters(request), "opts": self.opts}
+        filters: Any = {"preserved_filters": self.get_preserved_filters(request), "opts": self.opts}
         return HttpResponseRedirect(add_preserved_filters(filters, self.url("change", pk)))
 
     def steer(self, request: HttpRequest, how: Transition, ids: list[int], **options: Any) -> None:

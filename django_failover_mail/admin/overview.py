@@ -15,9 +15,9 @@ from ..models import Message, Provider
 from ..routing.status import Status
 from .alerts import outages, weak_spots
 from .chart import Chart
-from .provider_rows import rows_for
+from .provider_rows import Row, rows_for
 from .scan import CLAIM_ORDER, Scan, scan
-from .traffic import Traffic
+from .traffic import Tally, Traffic
 from .wording import ago, from_now, span, without_links
 
 SAMPLE = 1000  # queued messages read for their reasons
@@ -28,7 +28,9 @@ def overview(request: HttpRequest) -> dict[str, Any]:
     providers, queue = list(Provider.objects.all()), delivery.queue_status()
     traffic = Traffic(_until(request))
     rows, chart = rows_for(providers, traffic), Chart(traffic)
-    series = [(row.provider.name, row, row.tally) for row in rows]
+    series: list[tuple[str, Row | None, Tally]] = [
+        (row.provider.name, row, row.tally) for row in rows
+    ]
     series += [(key, None, tally) for key, tally in traffic.tallies.items() if isinstance(key, str)]
     alerts = outages(providers, queue)
     last_success = max((provider.last_success for provider in providers), default=0)

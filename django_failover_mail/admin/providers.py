@@ -176,12 +176,13 @@ class ProviderAdmin(ConsoleAdmin[Provider]):
         data = request.POST if request.method == "POST" else None
         form = TestMailForm(provider, data, initial={"to": getattr(request.user, "email", "")})
         if (message := form.send()) is None:
+            fieldsets: Any = [(None, {"fields": list(form.fields)})]
             return self.page(
                 request,
                 "test_mail",
                 title=gettext("Send a test mail through %s") % provider,
                 original=provider,
-                adminform=AdminForm(form, [(None, {"fields": list(form.fields)})], {}),
+                adminform=AdminForm(form, fieldsets, {}),  # type: ignore[arg-type]
             )
         self.log_change(request, provider, gettext("Sent test mail %s.") % message)
         if message.status == Status.SENT:

@@ -98,7 +98,8 @@ def what_next(message: Message) -> str:
 def route_of(message: Message) -> str:
     if message.resend_via:
         return _("%s only") % message.resend_via
-    first, fallback = message.options.get("provider"), message.options.get("fallback")
+    first: str = message.options.get("provider") or ""
+    fallback = message.options.get("fallback")
     if not first:
         return _("The providers in order") if fallback in (None, "*") else _("The first provider")
     if fallback == "*":

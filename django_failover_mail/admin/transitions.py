@@ -86,7 +86,7 @@ TRANSITIONS = {
         MessageQuerySet.mark_sent,
     ),
     "cancel": Transition(
-        _("Cancel"),
+        _("Cancel message"),
         (Status.QUEUED, Status.HELD),
         _("Cancelled."),
         ngettext_lazy("%d message was cancelled.", "%d messages were cancelled."),
