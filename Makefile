@@ -9,6 +9,8 @@ JOBS ?= 4
 
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# Modules are compiled on first use. Without that cache, every worker would start slowly.
+unexport PYTHONDONTWRITEBYTECODE
 
 # The drivers for the databases that these URLs name.
 drivers = $(if $(filter postgres%,$1),$(VENV)/has-postgresql) \

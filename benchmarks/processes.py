@@ -41,6 +41,7 @@ class Command:
         environment = {
             **os.environ,
             "BENCHMARK_SETTINGS": json.dumps(self.settings),
+            "PYTHONDONTWRITEBYTECODE": "",  # or a forked job would compile its imports each time
             "PYTHONPATH": str(ROOT),
             "TMPDIR": self.folder.name,
         }

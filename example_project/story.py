@@ -2,7 +2,7 @@
 
 import time
 from io import StringIO
-from textwrap import indent, shorten
+from textwrap import indent
 
 from django.core.mail import send_mail
 from django.core.management import call_command
@@ -88,9 +88,10 @@ def show(message, status, skip=0):
     print(f'   {message} "{message.subject}" to {", ".join(message.recipients)}: {message.status}')
     attempts = list(message.attempts.all())
     for attempt in attempts[skip:]:
+        cause = attempt.error.partition(". ")[0]  # the admin shows the advice that follows
         print(
             f"      pass {attempt.pass_number}  {attempt.provider_name:<8} {attempt.outcome:<9}"
-            f"{attempt.status_code or '':<4} {shorten(attempt.error, 62)}".rstrip()
+            f"{attempt.status_code or '':<4} {cause}".rstrip()
         )
     return len(attempts)
 
