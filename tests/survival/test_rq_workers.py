@@ -1,0 +1,108 @@
+"""Living with RQ: its kinds of worker, its commit modes, and other people's jobs."""
+
+import time
+from random import Random
+
+import pytest
+from django.db import transaction
+
+from django_failover_mail.delivery import queue_status
+from django_failover_mail.models import Message
+
+from ..mailing import send
+from ..processes import SIMPLE_WORKER, wait_until
+from .staging import copies, send_backlog, states, wait_for_log, wait_for_states, wait_until_idle
+
+COMMIT_MODES = ["on_db_commit", "auto", "request_finished"]
+
+
+@pytest.mark.parametrize(
+    ("command", "its_mode"),
+    [
+        (("rqworker",), "request_finished"),
+        (("rqworker", *SIMPLE_WORKER), "on_db_commit"),
+        (("rqworker-pool", "default", "--num-workers", "2"), "auto"),
+    ],
+    ids=["forking", "simple", "pool"],
+)
+def test_every_kind_of_worker_delivers_under_every_commit_mode(
+    add_provider, queue, settings, processes, command, its_mode
+):
+    server = add_provider("relay")
+    processes.manage(*command, RQ={"COMMIT_MODE": its_mode})
+    for count, mode in enumerate(COMMIT_MODES, 1):
+        settings.RQ = {"COMMIT_MODE": mode}
+        with transaction.atomic():
+            send("rolled-back@example.com")
+            transaction.set_rollback(True)
+        with transaction.atomic():
+            send(f"{mode}@example.com")
+            assert not queue.count, "A job that ran now would not see the mail."
+
+        wait_for_states(sent=count)
+        wait_until_idle(queue)
+
+    assert copies(server) == {f"{mode}@example.com": 1 for mode in COMMIT_MODES}
+
+
+def test_no_wake_up_is_lost_to_a_finishing_job_and_none_is_left_in_redis(
+    add_provider, queue, processes
+):
+    server, random = add_provider("relay"), Random(1)
+    processes.manage("rqworker", *SIMPLE_WORKER)  # with no scheduler to cover up a loss
+
+    for count in range(1, 61):
+        send()
+        server.wait_for(count, timeout=30)
+        time.sleep(random.uniform(0, 0.03))  # so that the next lands all over the job's ending
+
+    wait_for_states(sent=60)
+    wait_until_idle(queue)
+    assert not queue.finished_job_registry.count + queue.failed_job_registry.count
+    assert len(queue.connection.keys("rq:job:*")) <= 3
+    assert queue.connection.dbsize() <= 15, queue.connection.keys()
+
+
+def test_wake_ups_do_not_pile_up_while_no_worker_runs(add_provider, queue):
+    add_provider("relay")
+    for _ in range(50):
+        send()
+    assert queue.count == 1
+    assert queue.connection.dbsize() <= 10, queue.connection.keys()
+
+
+def test_other_jobs_get_their_turn_during_a_backlog_and_a_stream_of_new_mail(
+    add_provider, queue, configure, processes
+):
+    configure(CONCURRENCY=1)
+    add_provider("relay").latency = 0.2
+    send_backlog(300)
+    others = [queue.enqueue("os.getpid") for _ in range(3)]
+    processes.python(
+        "from django.core.management import call_command\n"
+        "from django_failover_mail.delivery import job\n"
+        "job.SLICE = 0.2\n"
+        "call_command('rqworker')"
+    )
+
+    wait_until(lambda: send() and all(job.get_status() == "finished" for job in others))
+
+    sent = states()["sent"]
+    assert 0 < sent < 300
+    wait_until(lambda: states()["sent"] > sent + 3)  # and the backlog keeps its own turn
+
+
+def test_overdue_mail_under_a_worker_with_no_scheduler_is_reported(add_provider, queue, processes):
+    add_provider("relay")
+    wait_for_log(processes.manage("rqworker"), "cleaning registries")
+    assert queue_status().problems == []
+    with transaction.atomic():
+        overdue = send()
+        transaction.set_rollback(True)
+
+    overdue.due -= 30
+    Message.objects.bulk_create([overdue])  # with no wake-up, like mail whose timer never rang
+
+    (problem,) = queue_status().problems
+    assert "overdue" in problem
+    assert "--with-scheduler" in problem
