@@ -118,7 +118,7 @@ class Dispatcher:
                 log_error(
                     "unreadable", "Message %(message_id)s is unreadable", error, message_id=pk
                 )
-                parcel.give_up(f"It cannot be read. {type(error).__name__}: {error}")
+                parcel.give_up(f"It cannot be read. {error!a:.500}")
         self.pacer.turns.clear()
 
     def _advance(self, parcel: Parcel) -> None:

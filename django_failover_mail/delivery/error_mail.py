@@ -16,13 +16,8 @@ from django.db import Error as DatabaseError
 from django.db import connections, transaction
 
 from ..log import log, mute_error_mail
-from ..models.database import (
-    insert_rows,
-    is_contention,
-    mail_connection,
-    persist,
-    write_transaction,
-)
+from ..models.bulk import insert_rows
+from ..models.database import is_contention, mail_connection, persist, write_transaction
 from ..routing.policy import Send
 from ..routing.status import Status
 from .announce import announce_attempt, announce_state

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from ..conf import get_settings
 from ..models import DeliveryAttempt, Message
-from ..models.database import insert_rows, persist, update_rows, write_transaction
+from ..models.bulk import insert_rows, update_rows
+from ..models.database import persist, write_transaction
 from ..results import Fault, Outcome
 from .parcel import Parcel
 

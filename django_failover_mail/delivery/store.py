@@ -5,7 +5,8 @@ from contextlib import contextmanager
 
 from ..errors import IdempotencyConflict, InvalidMessage
 from ..models import IdempotencyKey, Message
-from ..models.database import insert_rows, mail_connection, update_rows
+from ..models.bulk import insert_rows, update_rows
+from ..models.database import mail_connection
 from ..models.idempotency_key import digest_of
 from ..routing.status import Status
 from .draft import Draft, Receipt

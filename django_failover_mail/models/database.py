@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from logging import WARNING
 from random import uniform
@@ -59,6 +59,12 @@ def is_contention(error: Exception) -> bool:
     return any(word in str(error).lower() for word in ("locked", "deadlock", "lock wait"))
 
 
+def _is_lasting(error: Exception) -> bool:
+    """SQLite and MySQL raise OperationalError for a missing migration or a wrong charset too."""
+    words = ("no such table", "no such column", "unknown column", "incorrect string value")
+    return any(word in str(error).lower() for word in words)
+
+
 def persist(
     work: Callable[[], T], patience: float, only_if: Callable[[Exception], bool] = lambda _: True
 ) -> T:
@@ -69,7 +75,7 @@ def persist(
         try:
             return work()
         except (OperationalError, InterfaceError) as error:
-            if nested or time.monotonic() > give_up or not only_if(error):
+            if nested or time.monotonic() > give_up or _is_lasting(error) or not only_if(error):
                 raise
             log(
                 WARNING,
@@ -82,31 +88,3 @@ def persist(
                 Outage.last_seen = time.monotonic()
         time.sleep(delay * uniform(0.5, 1))
         delay = min(delay * 2, 1)
-
-
-def insert_rows(rows: Sequence[M]) -> None:
-    """Insert rows of one model and give them their primary keys."""
-    connection = mail_connection()
-    if len(rows) > 1 and connection.features.can_return_rows_from_bulk_insert:
-        type(rows[0])._base_manager.using(connection.alias).bulk_create(rows)
-    else:  # MySQL, unlike MariaDB, cannot return the keys of a bulk insert
-        for row in rows:
-            row.save(force_insert=True, using=connection.alias)
-
-
-def update_rows(rows: Sequence[M], names: Sequence[str]) -> None:
-    """``bulk_update`` without its CASE expressions, which cost more than sending the mail."""
-    if not rows:
-        return
-    connection, meta = mail_connection(), rows[0]._meta
-    quote = connection.ops.quote_name
-    fields = [field for field in meta.concrete_fields if field.name in names]
-    columns = ", ".join(f"{quote(str(field.column))} = %s" for field in fields)
-    values = [
-        [field.get_db_prep_save(getattr(row, field.attname), connection) for field in fields]
-        + [row.pk]
-        for row in rows
-    ]
-    table, key = quote(meta.db_table), quote(str(meta.pk.column))
-    with connection.cursor() as cursor:
-        cursor.executemany(f"UPDATE {table} SET {columns} WHERE {key} = %s", values)
