@@ -13,7 +13,7 @@ from django.utils import timezone
 from ..conf import get_settings
 from ..log import log
 from ..models import DeliveryAttempt, Message
-from ..models.database import Outage, mail_connection, persist, write_transaction
+from ..models.database import Outage, mail_connection, noting_stalls, persist, write_transaction
 from ..models.message import OPEN_LANE, SUSPECT_LANE, MessageQuerySet
 from ..results import Fault, Outcome
 from ..routing.status import Status
@@ -81,9 +81,12 @@ def claim(
 def take_over_expired(token: str) -> list[int]:
     """Queue again the mail of dead workers, whose tries in flight become unknown."""
     abandoned = Message.objects.abandoned().exclude(claim=token)
-    if time.monotonic() < Outage.last_seen + OUTAGE_GRACE or not _any(abandoned):
-        return []
+    with noting_stalls():
+        if not _any(abandoned):
+            return []
     with write_transaction():
+        if time.monotonic() < Outage.last_seen + OUTAGE_GRACE:
+            return []
         expired = _unlocked(abandoned.without_bodies())
         messages = {message.pk: message for message in expired[:500]}
         ids = list(messages)

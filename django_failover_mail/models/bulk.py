@@ -47,7 +47,8 @@ def update_rows(rows: Sequence[models.Model], names: Sequence[str]) -> None:
             changes = ", ".join(f"{column} = given.{column}" for column in columns)
             # The list of keys tells the planner how few rows there are.
             cursor.execute(
-                f"UPDATE {table} SET {changes} FROM json_populate_recordset(NULL::{table}, %s) given "
+                f"UPDATE {table} SET {changes} "
+                f"FROM json_populate_recordset(NULL::{table}, %s) AS given "
                 f"WHERE {table}.{key} = given.{key} AND {table}.{key} = ANY(%s)",
                 [_as_json(rows, [meta.pk, *fields]), [row.pk for row in rows]],
             )

@@ -12,6 +12,7 @@ from django.apps import apps
 from django.db import InterfaceError, OperationalError, connections, models, router, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from ..conf import get_settings
 from ..log import log
 
 M = TypeVar("M", bound=models.Model)
@@ -45,13 +46,24 @@ def write_transaction() -> Iterator[None]:
     with transaction.atomic(using=connection.alias):
         if connection.vendor == "sqlite":
             # SQLite waits for its write lock only if the transaction has not read yet.
-            with connection.cursor() as cursor:
+            with noting_stalls(), connection.cursor() as cursor:
                 cursor.execute("UPDATE failover_mail_provider SET position = 0 WHERE 0")
         yield
 
 
 class Outage:
-    last_seen = -math.inf  # when this process last found the database unreachable
+    last_seen = -math.inf  # when this process last found the database unreachable, or stalled
+
+
+@contextmanager
+def noting_stalls() -> Iterator[None]:
+    """What held us up for long may have kept other workers from renewing their claims."""
+    began = time.monotonic()
+    try:
+        yield
+    finally:
+        if time.monotonic() - began > get_settings().lease / 3:
+            Outage.last_seen = time.monotonic()
 
 
 def is_contention(error: Exception) -> bool:
@@ -65,6 +77,7 @@ def _is_lasting(error: Exception) -> bool:
     return any(word in str(error).lower() for word in words)
 
 
+@noting_stalls()
 def persist(
     work: Callable[[], T], patience: float, only_if: Callable[[Exception], bool] = lambda _: True
 ) -> T:
