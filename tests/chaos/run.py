@@ -22,7 +22,7 @@ from .sabotage import SABOTAGE
 WORKERS = 3
 CONCURRENCY = 16
 LEASE = 2
-PAUSE = 2 * LEASE
+LONGEST_PAUSE = 5 * LEASE
 OUTAGE = 1
 STALL = LEASE + 2  # seconds without a try, before the safety net is run
 TICK = 0.2
@@ -49,12 +49,17 @@ class Run:
         self.overrides, self.proxy = dict(LEAN), None
         if sabotage:
             self.overrides["INSTALLED_APPS"] = [*LEAN["INSTALLED_APPS"], SABOTAGE[sabotage]]
-        if connection.vendor != "sqlite":
+        self.site_overrides = dict(LEAN)
+        if connection.vendor == "sqlite":  # its transactions must outwait a paused worker's lock
+            patient = {**connection.settings_dict, "OPTIONS": {"timeout": 60}}
+            self.site_overrides["DATABASES"] = {"default": patient}
+        else:
             self.proxy = stack.enter_context(DatabaseProxy(connection))
             self.overrides["DATABASES"] = {"default": self.proxy.settings_dict}
         self.processes = Processes(folder)
         stack.callback(self._end_processes)
-        self.workers, self.paused = [], set()
+        self.workers = []
+        self.paused, self.claimed_at_pause = None, []
         self.timers = {}  # the end of each disaster that lasts
         self.in_flight = set()
         self.safety_net = None
@@ -64,16 +69,17 @@ class Run:
         give_up = time.monotonic() + time_limit
         self.workers = [self.processes.worker(**self.overrides) for _ in range(WORKERS)]
         code = f"from tests.chaos.site import send_all; send_all({self.count}, {self.seed})"
-        site = self.processes.python(code, **LEAN)
+        site = self.processes.python(code, **self.site_overrides)
         plan, tries, moved_at = self._plan(), 0, time.monotonic()
         while (now := time.monotonic()) < give_up:
             time.sleep(TICK)
             self._supervise()
-            # Disasters keep step with the mail, so a slow machine meets as many as a fast one.
-            if plan and len(self.providers.tries) >= plan[0][0] and plan[0][1]() is not False:
-                self.done[plan.pop(0)[1].__name__.replace("_", " ")] += 1
             self.timers = {name: timer for name, timer in self.timers.items() if timer.is_alive()}
             with suppress(OperationalError):  # a paused worker may hold SQLite's lock
+                # Disasters keep step with the mail, so a slow machine meets as many as a fast one.
+                if plan and len(self.providers.tries) >= plan[0][0] and plan[0][1]() is not False:
+                    self.done[plan.pop(0)[1].__name__.replace("_", " ")] += 1
+                self._end_pause_once_overtaken()
                 self._note_tries_in_flight()
                 settled = site.poll() is not None and not self.timers
                 if settled and not Message.objects.owed().exists():
@@ -106,9 +112,10 @@ class Run:
     def pause_worker(self):
         if "pause" in self.timers or not (worker := self._busy_worker()):
             return False
-        self.paused = {worker}
+        claimed = Message.objects.filter(status="sending").values_list("pk", flat=True)
+        self.paused, self.claimed_at_pause = worker, list(claimed)
         self.processes.signal(worker, signal.SIGSTOP)
-        self._after(PAUSE, "pause", lambda: self.processes.signal(worker, signal.SIGCONT))
+        self._after(LONGEST_PAUSE, "pause", lambda: self.processes.signal(worker, signal.SIGCONT))
 
     def restart_redis(self):
         if "redis" in self.timers:
@@ -154,9 +161,16 @@ class Run:
 
     def _busy_worker(self):
         """One that has a job's process beside it. To stop an idle one would prove nothing."""
-        spared = self.paused if "pause" in self.timers else ()
-        busy = [one for one in self.workers if one not in spared and self.processes.has_job(one)]
+        spared = self.paused if "pause" in self.timers else None
+        busy = [one for one in self.workers if one is not spared and self.processes.has_job(one)]
         return Random(f"{self.seed} {self.done.total()}").choice(busy) if busy else None
+
+    def _end_pause_once_overtaken(self):
+        """Only the fence then keeps the worker from sending its mail a second time."""
+        left = Message.objects.owed().filter(pk__in=self.claimed_at_pause)
+        if "pause" in self.timers and not left.exists():
+            self.timers.pop("pause").cancel()
+            self.processes.signal(self.paused, signal.SIGCONT)
 
     def _after(self, seconds, name, action):
         self.timers[name] = threading.Timer(seconds, action)

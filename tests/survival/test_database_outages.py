@@ -136,6 +136,26 @@ def test_a_worker_waits_for_a_locked_file(gate, processes):
 
 
 @needs_sqlite
+def test_a_lock_that_outlasts_the_lease_costs_no_worker_its_claims(gate, configure, processes):
+    configure(CONCURRENCY=1, LEASE=1.5)
+    addresses = send_backlog(4)
+    for _ in range(2):
+        processes.watcher()
+    gate.wait_for(2)
+
+    with connection.cursor() as cursor:
+        cursor.execute("BEGIN EXCLUSIVE")
+        time.sleep(1.6)
+        cursor.execute("ROLLBACK")
+    wait_until(lambda: not Message.objects.abandoned().exists())
+    gate.open()
+
+    wait_for_states(sent=4)
+    assert copies(gate.server) == dict.fromkeys(addresses, 1)
+    assert "unknown" not in outcomes()
+
+
+@needs_sqlite
 def test_send_mail_waits_for_a_locked_file(add_provider):
     add_provider("relay")
     other = connection.get_new_connection(connection.get_connection_params())
