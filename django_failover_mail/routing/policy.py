@@ -126,7 +126,9 @@ def _wait_out(
     since = min((one.started for one in history.calls), default=now)
     caller_waits = stop.paused_until - since <= stop.timeout and not settings.testing
     if settings.can_wait or caller_waits:
-        until = min(stop.paused_until, history.deadline)
+        # Days of short pauses must not become a try every few seconds.
+        at_least = now + min((now - since) / 10, settings.max_pass_delay)
+        until = min(max(stop.paused_until, at_least), history.deadline)
         return Wait(until, f"{stop.name} asked to wait.", [stop.name for stop in paused])
     reason = f"{stop.name} asked to wait, and no queue is configured. {_errors(history)}"
     return give_up(history, reason)

@@ -133,7 +133,7 @@ def _switched_on(settings: dict[str, Any]) -> Iterator[None]:
 def _overridden(**values: Any) -> Iterator[None]:
     override = override_settings(**values)
     _quietly(override.enable)
-    layer = vars(django_settings._wrapped)
+    layer: dict[str, Any] = vars(vars(django_settings)["_wrapped"])
     try:
         yield
     finally:
@@ -156,7 +156,7 @@ def _mail_settings() -> dict[str, Any]:
     if django.VERSION < (6, 1) or not hasattr(django_settings, "MAILERS"):
         path = getattr(saved, "email_backend", "")
         return {"EMAIL_BACKEND": path if _is_ours(path) else _BACKEND}
-    mailers = dict(django_settings.MAILERS)
+    mailers = dict(getattr(django_settings, "MAILERS", {}))
     for alias in {*mailers, "default"}:
         choices = [mailers.get(alias, {}), getattr(saved, "mailers", {}).get(alias, {})]
         if ours := [one for one in choices if _is_ours(one.get("BACKEND", ""))]:

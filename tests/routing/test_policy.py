@@ -170,6 +170,12 @@ class TestWaiting:
         assert walk.run(a=[slow_down(60), slow_down(10**9), OK]).status == "sent"
         assert walk.waits == [60, 3600]
 
+    def test_endless_short_pauses_do_not_mean_endless_tries(self):
+        walk = Walk(A, too_old=5 * 24 * 3600)
+        assert "MAX_AGE" in walk.run(a=slow_down(3)).reason
+        assert walk.waits[:10] == [3] * 10
+        assert len(walk.tried) < 250
+
     def test_a_pause_in_place_of_a_retry_uses_no_pass(self):
         walk = Walk(Stop("a", retries=1), max_passes=1)
         assert walk.run(a=[DOWN, slow_down(60), OK]).status == "sent"

@@ -28,7 +28,7 @@ ANSWERS = st.sampled_from(
         *(w.accepted_but(later="yz"), w.accepted_but(later="x", never="z")),
     ]
 )
-MAX_AGE = 2000
+MAX_AGE = 500
 
 
 class OneMessage(RuleBasedStateMachine):
@@ -128,7 +128,7 @@ class OneMessage(RuleBasedStateMachine):
     def teardown(self):
         if not hasattr(self, "walk"):
             return
-        for _ in range(2000):
+        for _ in range(500):
             self.step(self.last_word)
         self.budgets_hold()
         assert self.end, "The message never reached a final state."
