@@ -55,5 +55,6 @@ def web_server(port):
     except OSError:
         server = ThreadedWSGIServer(("127.0.0.1", 0), WSGIRequestHandler)
     server.set_app(StaticFilesHandler(get_wsgi_application()))
-    logging.getLogger("django.server").setLevel(logging.ERROR)
+    for name in ("django.request", "django.server"):  # keep the password on the screen
+        logging.getLogger(name).setLevel(logging.ERROR)
     return server

@@ -9,7 +9,7 @@ from django_failover_mail.delivery import wake_workers
 from django_failover_mail.models import Message, Provider
 from django_failover_mail.routing.breaker import Health
 
-from .. import stage
+from .. import seeding, stage
 from ..contenders import (
     MAILER,
     OURS,
@@ -65,7 +65,7 @@ class Drain:
         with ExitStack() as stack:
             hung = [stack.enter_context(Sink(Hung))] if self.primary_hangs else []
             stage.route_through(*hung, sink)
-            stage.enqueue(self.contender, count)
+            seeding.backlog(count)
             if hung:  # the breaker is open, and its probe is due
                 Provider.objects.filter(name="primary").update(
                     health=Health.DOWN, faults=Settings.breaker_threshold, probe_at=time.time()
@@ -119,5 +119,6 @@ def http(run):
 
 
 def hung(run):
-    healthy, ailing = rates(run, Drain(OURS, SLOW), Drain(OURS, SLOW, primary_hangs=True))
-    run.report.target("Primary hung / healthy", ailing / healthy, ">=", 0.8)
+    for server, latency in (("Instant", 0), ("100 ms", SLOW)):
+        healthy, ailing = rates(run, Drain(OURS, latency), Drain(OURS, latency, primary_hangs=True))
+        run.report.target(f"{server} server: primary hung / healthy", ailing / healthy, ">=", 0.8)

@@ -82,6 +82,7 @@ def admin_paths():
     return {
         "index": "",
         "overview": f"{messages}overview/",
+        "overview, a week ago": f"{messages}overview/?until={time.time() - 7 * 24 * 3600}",
         "messages": messages,
         "messages, page 2": f"{messages}?p=2",
         "messages, sent": f"{messages}?status=sent",
@@ -93,7 +94,7 @@ def admin_paths():
         "messages, an old day": f"{messages}?day={date.today() - timedelta(seeding.DAYS - 2)}",
         "search, an address": f"{messages}?q=user7@example.com",
         "search, no match": f"{messages}?q=nowhere",
-        "search, a provider's id": f"{messages}?q=id-7",
+        "search, a provider's id": f"{messages}?q=id-{newest}",
         "message": f"{messages}{newest}/change/",
         "message's preview": f"{messages}{newest}/preview/",
         "message's download": f"{messages}{newest}/download/",
@@ -104,6 +105,7 @@ def admin_paths():
         "provider's deletion": f"{providers}{primary}/delete/",
         "new provider": f"{providers}add/",
         "sending domains": "failover_mail/domaincheck/",
+        "sending domain": f"failover_mail/domaincheck/example.com/through/{primary}/",
     }
 
 
