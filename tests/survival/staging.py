@@ -75,5 +75,4 @@ def wait_until_idle(queue):
 
 def wait_for_an_idle_worker(redis_server):
     """RQ rides out a Redis outage only while it waits for a job. At other times it quits."""
-    with redis_server.client() as client:
-        wait_until(lambda: client.info("clients")["blocked_clients"])
+    wait_until(lambda: redis_server.client.info("clients")["blocked_clients"])

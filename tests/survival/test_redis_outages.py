@@ -1,6 +1,5 @@
 """Redis only wakes workers, so losing it loses no mail."""
 
-import os
 import signal
 import time
 
@@ -20,10 +19,9 @@ def test_the_sender_waits_for_redis_once_and_then_delivers_by_itself(
     server = add_provider("relay")
     send("early@example.com")  # it leaves a connection in the pool
     if trouble == "hung":
-        with redis_server.client() as client:
-            os.kill(client.info()["process_id"], signal.SIGSTOP)
+        redis_server.process.send_signal(signal.SIGSTOP)
     else:
-        redis_server.terminate()
+        redis_server.kill()
 
     waits = []
     for _ in range(7):
@@ -46,7 +44,7 @@ def test_mail_that_failed_while_redis_was_away_goes_out_when_it_returns(
     server.script("mail", "451 4.3.0 Try again")
     processes.worker()
     wait_for_an_idle_worker(redis_server)
-    redis_server.terminate()
+    redis_server.kill()
     message = send()
     assert message.status == "queued"
 
@@ -64,7 +62,7 @@ def test_a_backlog_is_finished_though_redis_is_lost_under_the_worker(
     processes.worker()
     gate.wait_for(1)
 
-    redis_server.terminate() if trouble == "stopped" else redis_server.client().flushall()
+    redis_server.kill() if trouble == "stopped" else redis_server.client.flushall()
     gate.open()
 
     wait_for_states(sent=100)
@@ -75,7 +73,7 @@ def test_a_backlog_is_finished_though_redis_is_lost_under_the_worker(
 def test_mail_whose_wake_up_was_lost_leaves_with_the_next(add_provider, redis_server, processes):
     server = add_provider("relay")
     send("first@example.com")
-    redis_server.client().flushall()
+    redis_server.client.flushall()
     processes.worker()
 
     send("second@example.com")

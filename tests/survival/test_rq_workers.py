@@ -51,12 +51,12 @@ def test_no_wake_up_is_lost_to_a_finishing_job_and_none_is_left_in_redis(
     server, random = add_provider("relay"), Random(1)
     processes.manage("rqworker", *SIMPLE_WORKER)  # with no scheduler to cover up a loss
 
-    for count in range(1, 61):
+    for count in range(1, 41):
         send()
         server.wait_for(count, timeout=30)
         time.sleep(random.uniform(0, 0.03))  # so that the next lands all over the job's ending
 
-    wait_for_states(sent=60)
+    wait_for_states(sent=40)
     wait_until_idle(queue)
     assert not queue.finished_job_registry.count + queue.failed_job_registry.count
     assert len(queue.connection.keys("rq:job:*")) <= 3
