@@ -40,7 +40,7 @@ def _providers(providers: list[Provider], problems: list[str]) -> list[dict[str,
     for provider, check in zip(providers, checks, strict=True):
         if check.ok is False:
             problems.append(f"Provider {provider} failed its check: {check.detail}")
-        elif check.ok is None and provider.kind != "django":  # most backends cannot be asked
+        elif check.unanswered:
             problems.append(f"Provider {provider} could not be checked: {check.detail}")
         if provider.health == Health.DOWN:
             problems.append(f"Provider {provider} keeps failing: {provider.last_error}")

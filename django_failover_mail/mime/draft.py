@@ -145,13 +145,14 @@ def _content(content: Any, field: str, budget: Budget) -> Any:
 
 def _mimetype(value: object, field: str) -> str:
     mimetype = inputs.header_text(value, f"{field}.mimetype")
-    maintype, _, subtype = mimetype.partition("/")
-    if not (maintype and subtype and mimetype.partition(";")[0].isascii()):
+    bare, semicolon, parameters = mimetype.partition(";")
+    maintype, _, subtype = bare.partition("/")
+    if not (maintype and subtype and bare.isascii()):
         raise InvalidMessage(
             f"{field}.mimetype: {inputs.excerpt(mimetype)} is not a MIME type. Write it like "
             "text/html."
         )
-    return mimetype
+    return bare.strip().lower() + semicolon + parameters  # Django takes "Text/" for binary
 
 
 def _alternative(alternative: Any, field: str, budget: Budget) -> Any:
@@ -164,6 +165,8 @@ def _alternative(alternative: Any, field: str, budget: Budget) -> Any:
             content = content.decode()
         except UnicodeDecodeError:
             raise InvalidMessage(f"{field}: the bytes are not UTF-8. Pass a string.") from None
+    elif isinstance(content, str) and not mimetype.startswith(("text/", "message/")):
+        content = _utf8(content, field)
     return EmailAlternative(content, mimetype)
 
 
@@ -192,9 +195,19 @@ def _attachment(attachment: Any, field: str, message_id: str, budget: Budget, de
         content = parse_attached(source, budget, field, depth + 1)
     elif mimetype.startswith("text/"):
         return _text_attachment(filename, content, mimetype)
-    elif isinstance(content, bytes):
+    else:
+        if isinstance(content, str):
+            content = _utf8(content, field)
         budget.spend(len(content) // 3, field)  # base64
     return EmailAttachment(filename, content, mimetype)
+
+
+def _utf8(text: str, field: str) -> bytes:
+    """Under a type that is not text, Django 5.2 garbles a string's non-ASCII characters."""
+    try:
+        return text.encode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        raise InvalidMessage(f"{field}: has a lone surrogate. Use valid Unicode.") from None
 
 
 def _text_attachment(filename: str | None, content: str | bytes, mimetype: str) -> Any:

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 from email.message import Message
 from email.utils import collapse_rfc2231_value, quote
 
-from .addresses import Address, read_addresses
+from .addresses import ADDRESS_HEADERS, Address, read_addresses
 from .headers import LINE_BREAK, decode_text, decode_words, split_head, unfold
-
-__all__ = ["Address", "Attachment", "Body", "Fields", "read_fields"]
 
 _ADDRESS_FIELDS = ("from", "to", "cc", "reply-to")
 _NOT_HEADERS = frozenset(
@@ -41,8 +39,8 @@ class Fields:
     cc: tuple[Address, ...]
     reply_to: tuple[Address, ...]
     subject: str
-    # Decoded and unfolded, in order. Date and Message-ID are here; the fields above, MIME-Version
-    # and the headers that describe the MIME structure are not.
+    # Unfolded, in order, and decoded unless they hold addresses. Date and Message-ID are here; the
+    # fields above, MIME-Version and the headers that describe the MIME structure are not.
     headers: tuple[tuple[str, str], ...]
     bodies: tuple[Body, ...]  # the body, then its alternatives
     attachments: tuple[Attachment, ...]
@@ -64,7 +62,8 @@ def read_fields(raw: bytes) -> Fields:
         reply_to=reply_to,
         subject=_one_line(decode_words(root.head.get("subject", ""))),
         headers=tuple(
-            (name, _one_line(decode_words(value)))
+            # Decoded, a name with a comma would read as two addresses.
+            (name, _one_line(value if name.lower() in ADDRESS_HEADERS else decode_words(value)))
             for name, value in root.head.items()
             if name.lower() not in _NOT_HEADERS
         ),
@@ -72,6 +71,11 @@ def read_fields(raw: bytes) -> Fields:
         attachments=tuple(content.attachments),
         irregular=content.irregular,
     )
+
+
+def read_authors(raw: bytes) -> tuple[Address, ...]:
+    """The From addresses, at the cost of the headers alone."""
+    return _addresses(_Part(raw[: raw.find(b"\r\n\r\n") + 4]), "from")
 
 
 class _Part:
@@ -107,7 +111,8 @@ class _Part:
 
     def full_type(self, *, without: str) -> str:
         pieces = [self.type]
-        for name, raw_value in (self.head.get_params() or [])[1:]:
+        # Django 5.2 adds a second charset to a type that has one.
+        for name, raw_value in dict((self.head.get_params() or [])[1:]).items():
             if name and name != without:
                 value = _parameter(raw_value)
                 value = value.lower() if name == "charset" else value

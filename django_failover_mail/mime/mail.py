@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from .fields import Fields, read_fields
+from .fields import Fields, read_authors, read_fields
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,3 +26,8 @@ class Mail:
     def fields(self) -> Fields:
         """The message read back, for providers that take fields in place of MIME."""
         return read_fields(self.raw)
+
+    @cached_property
+    def has_bounce_address(self) -> bool:
+        """Whether the envelope sender is another address than the From header's."""
+        return all(each.email.lower() != self.sender.lower() for each in read_authors(self.raw))

@@ -1,6 +1,6 @@
 """What every kind of provider offers to the dispatcher, the admin and the commands."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,16 +14,6 @@ from ..mime import Mail
 from ..results import Fault, Outcome, Result
 from .capabilities import Capabilities
 from .scrubbing import Scrubber
-
-__all__ = [
-    "Account",
-    "Adapter",
-    "Capabilities",
-    "CredentialCheck",
-    "Misconfigured",
-    "describe",
-    "left_out_note",
-]
 
 
 @dataclass(frozen=True)
@@ -40,6 +30,8 @@ class Account:
 class CredentialCheck:
     ok: bool | None  # None: could not tell
     detail: str
+    # Why not: no usable answer came. Otherwise, only sending can test these credentials.
+    unanswered: bool = False
 
 
 class Misconfigured(Exception):
@@ -55,7 +47,7 @@ class Adapter:
 
     kind: ClassVar[str]
     label: ClassVar[str]
-    carries: Capabilities = Capabilities(mime=True, envelope=True, envelope_sender=True, eai=True)
+    carries: Capabilities = Capabilities(mime=True, envelope=True, envelope_sender=True)
     # One field for each option. Its clean methods forgive pasted values or name the fault.
     options_form: ClassVar[type[forms.Form]] = forms.Form
     secret_label: ClassVar[Any] = ""
@@ -72,6 +64,7 @@ class Adapter:
 
     def __init__(self, account: Account) -> None:
         self.account = account
+        self._left_out: list[str] = []  # of the current try, for its note; _send may add to it
 
     @classmethod
     def clean_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -100,8 +93,8 @@ class Adapter:
 
     def objection(self, mail: Mail) -> str:
         """Why this provider cannot carry the mail whole; empty if it can. No I/O."""
-        obstacle = next(self.carries.obstacles(mail), "")
-        return obstacle and self._scrubber.text(f"{self.label} cannot carry {obstacle}.")
+        obstacle = next(self._obstacles(mail), "")
+        return obstacle and self._scrubber.text(f"{self._name} cannot carry {obstacle}.")
 
     def send(self, mail: Mail, key: str) -> Result:
         """Make one try. Never raises, and the result is bounded, storable and free of secrets.
@@ -111,10 +104,11 @@ class Adapter:
         self.transmitted = False
         try:
             self._require_configuration()
-            left_out = self._left_out(mail)
+            self._left_out = self._never_carried(mail)
             result = self._send(mail, key)
-            if left_out and result.outcome == Outcome.ACCEPTED:
-                result = replace(result, note=f"{left_out} {result.note}".strip())
+            if self._left_out and result.outcome == Outcome.ACCEPTED:
+                note = f"Left out, as {self._name} cannot carry it: {', '.join(self._left_out)}."
+                result = replace(result, note=f"{note} {result.note}".strip())
         except Misconfigured as error:
             result = Result(Outcome.FAILED, Fault.PROVIDER, error=str(error))
         except Exception as error:
@@ -136,8 +130,8 @@ class Adapter:
         except Misconfigured as error:
             check = CredentialCheck(False, str(error))
         except Exception as error:
-            check = CredentialCheck(None, f"Unexpected {describe(error)}")
-        return CredentialCheck(check.ok, self._scrubber.text(check.detail))
+            check = CredentialCheck(None, f"Unexpected {describe(error)}", unanswered=True)
+        return replace(check, detail=self._scrubber.text(check.detail))
 
     def abort(self) -> None:
         """Called from another thread at the deadline: make a blocked ``send`` return now."""
@@ -151,6 +145,16 @@ class Adapter:
     def _check(self) -> CredentialCheck:
         raise NotImplementedError
 
+    def _obstacles(self, mail: Mail) -> Iterator[str]:
+        return self.carries.obstacles(mail)
+
+    def _never_carried(self, mail: Mail) -> list[str]:
+        return list(self.carries.left_out(mail))
+
+    @property
+    def _name(self) -> str:
+        return self.label
+
     @cached_property
     def _scrubber(self) -> Scrubber:
         return Scrubber(self.account.secret)
@@ -160,13 +164,14 @@ class Adapter:
         if self.secret_required and not self.account.secret:
             raise Misconfigured(f"This provider has no {self.secret_label or 'secret'}. Enter it.")
 
-    def _left_out(self, mail: Mail) -> str:
-        """What this kind has no place for at all. A kind with a limit notes its own surplus."""
-        return left_out_note(self.label, list(self.carries.left_out(mail)))
+
+def unknown(error: str) -> Result:
+    return Result(Outcome.UNKNOWN, Fault.PROVIDER, retryable=True, error=error)
 
 
-def left_out_note(label: str, names: list[str]) -> str:
-    return f"Left out, as {label} cannot carry it: {', '.join(names)}." if names else ""
+def failed_check(result: Result) -> CredentialCheck:
+    """A failure that may pass is no verdict on the credentials."""
+    return CredentialCheck(None if result.retryable else False, result.error, result.retryable)
 
 
 def describe(error: BaseException) -> str:

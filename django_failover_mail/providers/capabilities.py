@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import PurePosixPath
+from typing import ClassVar
 
 from ..mime import Fields, Mail
 
@@ -18,7 +19,7 @@ class Capabilities:
     mime: bool = False  # takes the rendered bytes, so any content arrives as it is
     envelope: bool = False  # takes recipients apart from the headers
     envelope_sender: bool = False  # takes a bounce address apart from From
-    eai: bool = False  # takes addresses with a non-ASCII local part
+    eai: ClassVar[bool] = False  # render() refuses a non-ASCII local part, for every kind
     anymail: bool = False  # may honour template_id, merge_data and the like
     max_recipients: int | None = None
     max_size: int | None = None  # bytes of the rendered message
@@ -31,12 +32,10 @@ class Capabilities:
     # Read only for kinds that take fields in place of MIME.
     no_to: bool = False  # takes mail with Cc or Bcc alone
     empty_subject: bool = False
-    empty_body: bool = False
     other_alternatives: bool = False  # beyond text/plain and text/html; AMP is one
     max_body_size: int | None = None  # bytes of each body
     forbidden_headers: frozenset[str] = frozenset()  # lower case
     repeated_headers: bool = False
-    unnamed_attachments: bool = False  # True too where the adapter makes a name up
     empty_attachments: bool = False
     refused_extensions: frozenset[str] = frozenset()  # lower case, with the dot
 
@@ -50,8 +49,6 @@ class Capabilities:
             yield f"more than {self.max_recipients} recipients (this has {len(mail.recipients)})"
         if self.max_size and len(mail.raw) > self.max_size:
             yield f"more than {self.max_size:,} bytes (this has {len(mail.raw):,})"
-        if not self.eai and not all(map(str.isascii, (mail.sender, *mail.recipients))):
-            yield "an address with non-ASCII characters before the @"
         if self.mime:
             return
         if mail.fields.irregular:
@@ -69,8 +66,7 @@ class Capabilities:
             yield "metadata"
         if not self.anymail:
             yield from (name for name in mail.anymail if name in ANYMAIL_HINTS)
-        bounces_to_from = not (self.mime or self.envelope_sender)
-        if bounces_to_from and mail.sender.lower() != mail.fields.from_.email.lower():
+        if not self.envelope_sender and mail.has_bounce_address:
             yield "the envelope sender"
 
     def _in_addresses(self, fields: Fields, recipients: tuple[str, ...]) -> Iterator[str]:
@@ -79,8 +75,6 @@ class Capabilities:
             yield "a To or Cc header that names someone who is not a recipient"
         if not self.no_to and not fields.to:
             yield "mail with no To address"
-        if not self.eai and not all(a.email.isascii() for a in (fields.from_, *fields.reply_to)):
-            yield "an address with non-ASCII characters before the @"
 
     def _in_headers(self, fields: Fields) -> Iterator[str]:
         seen = set()
@@ -94,11 +88,8 @@ class Capabilities:
     def _in_bodies(self, fields: Fields, templated: bool) -> Iterator[str]:
         if not (self.empty_subject or templated or fields.subject.strip()):
             yield "mail with no subject"
-        bodies = [body for body in fields.bodies if body.text]
-        if not (self.empty_body or templated or bodies):
-            yield "mail with no body"
         seen = set()
-        for body in bodies:
+        for body in (body for body in fields.bodies if body.text):
             if body.content_type not in ("text/plain", "text/html") and not self.other_alternatives:
                 yield f"a body of type {body.content_type}"
             if body.content_type in seen:
@@ -109,8 +100,6 @@ class Capabilities:
 
     def _in_attachments(self, fields: Fields) -> Iterator[str]:
         for attachment in fields.attachments:
-            if not attachment.filename and not self.unnamed_attachments:
-                yield "an attachment with no file name"
             if not attachment.content and not self.empty_attachments:
                 yield "an empty attachment"
             extension = PurePosixPath(attachment.filename).suffix.lower()

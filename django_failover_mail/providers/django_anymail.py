@@ -1,6 +1,7 @@
 """django-anymail's backends: their attributes, ids and statuses. Anymail itself is not imported."""
 
 import copy
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -9,10 +10,10 @@ from typing import Any
 
 from ..mime import Mail
 from ..results import Fault, Outcome, Refusal, Result
-from .base import Capabilities, describe
-from .capabilities import ANYMAIL_HINTS
+from .base import describe, unknown
+from .capabilities import ANYMAIL_HINTS, MB, Capabilities
 from .django_drivers import FIELDS, MIME, Driver
-from .django_errors import read_error, read_response, response_parts, unknown
+from .django_errors import read_error, read_response, response_parts
 from .django_message import StoredEmail
 
 PER_RECIPIENT = ("merge_data", "merge_headers", "merge_metadata")
@@ -20,8 +21,8 @@ PER_RECIPIENT = ("merge_data", "merge_headers", "merge_metadata")
 TAKE_MESSAGE_ID = ("Mailgun", "Postmark", "Resend", "SendGrid")
 TAKEN, REFUSED = {"sent", "queued"}, {"invalid", "rejected"}
 
-ANYMAIL = replace(FIELDS, anymail=True, eai=True)  # the backend itself names the rest
-SES = replace(MIME, anymail=True, own_message_id=False, max_recipients=50, max_size=40_000_000)
+ANYMAIL = replace(FIELDS, anymail=True)  # the backend itself names the rest
+SES = replace(MIME, anymail=True, own_message_id=False, max_recipients=50, max_size=40 * MB)
 
 
 class AnymailDriver(Driver):
@@ -44,13 +45,15 @@ class AnymailDriver(Driver):
         # In a batch each recipient has a message of their own, with their own To header.
         return replace(ANYMAIL, envelope=any(name in mail.anymail for name in PER_RECIPIENT))
 
-    def obstacle(self, mail: Mail) -> str:
-        return super().obstacle(mail) or self._unsupported(self._essentials(mail))
+    def obstacles(self, mail: Mail) -> Iterator[str]:
+        yield from super().obstacles(mail)
+        if obstacle := self._unsupported(self._essentials(mail)):
+            yield obstacle
 
     def prepare(self, mail: Mail) -> tuple[StoredEmail, list[str]]:
         email, left_out = self._essentials(mail), []
         extras = {name: value for name, value in mail.anymail.items() if name in ANYMAIL_HINTS}
-        if mail.sender.lower() != mail.fields.from_.email.lower():
+        if mail.has_bounce_address:
             extras.setdefault("envelope_sender", mail.sender)
         if mail.tags:
             extras["tags"] = list(mail.tags)
@@ -117,10 +120,12 @@ class AnymailDriver(Driver):
         name = self.backend.esp_name
         words = {comparable(address): each.status for address, each in statuses.items()}
         said = set(words.values())
+        # Among others who were taken, a recipient in doubt must not pass for accepted.
+        untaken = said - TAKEN - {None} if said & TAKEN else {*REFUSED, "failed"}
         refusals = {
             address: Refusal(f"{name} says: {word}", permanent=word in REFUSED)
             for address in mail.recipients
-            if (word := words.get(comparable(address))) in (*REFUSED, "failed")
+            if (word := words.get(comparable(address))) in untaken
         }
         code, _, body = response_parts(response)
         text = f"{name} took the mail for nobody ({', '.join(sorted(map(str, said)))}). {body}"

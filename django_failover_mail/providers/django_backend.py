@@ -1,7 +1,7 @@
 """Kind ``django``: any email backend that the settings allow, django-anymail's above all."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import replace
@@ -15,10 +15,10 @@ from django.utils.translation import gettext_lazy as _
 
 from ..mime import Mail
 from ..results import Fault, Outcome, Result
-from .base import Account, Adapter, CredentialCheck, Misconfigured, describe, left_out_note
+from .base import Account, Adapter, CredentialCheck, Misconfigured, describe, failed_check, unknown
 from .django_anymail import AnymailDriver, is_anymail
 from .django_drivers import FIELDS, Driver, LocalDriver, SMTPDriver
-from .django_errors import read_error, unknown
+from .django_errors import read_error
 from .django_options import DjangoOptions, build_backend
 
 T = TypeVar("T")
@@ -82,18 +82,17 @@ class DjangoBackend(Adapter):
     _call: Call[Result] | None = None
     _aborted = False
 
-    def objection(self, mail: Mail) -> str:
+    def _obstacles(self, mail: Mail) -> Iterator[str]:
         try:
             inspector = self._inspector
         except Exception:
-            return ""  # a fault of the provider, not of the mail: send() reports it
-        obstacle = inspector.obstacle(mail)
-        return obstacle and self._scrubber.text(f"{self._name} cannot carry {obstacle}.")
+            return iter(())  # a fault of the provider, not of the mail: send() reports it
+        return inspector.obstacles(mail)
 
     def _send(self, mail: Mail, key: str) -> Result:
         self._aborted = False
         driver = self._driver = self._driver or self._build(self.account)
-        email, left_out = driver.prepare(mail)
+        email, self._left_out = driver.prepare(mail)
 
         def work(call: Call[Result]) -> Result:
             try:
@@ -108,14 +107,11 @@ class DjangoBackend(Adapter):
         if self._aborted:
             return self._timed_out(sending=False)
         try:
-            result = call.run(work, self._limit) or self._timed_out(call.sending)
+            return call.run(work, self._limit) or self._timed_out(call.sending)
         finally:
             self.transmitted = call.sending
             if call.abandoned:
                 self._driver = None
-        if result.outcome == Outcome.ACCEPTED:
-            return replace(result, note=left_out_note(self._name, left_out))
-        return result
 
     def _check(self) -> CredentialCheck:
         if self.account.secret and not self.options.get("secret_kwarg"):
@@ -127,13 +123,12 @@ class DjangoBackend(Adapter):
                 driver.open()
                 return driver.check()
             except Exception as error:
-                result = read_error(error, may_have_sent=False)
-                return CredentialCheck(None if result.retryable else False, result.error)
+                return failed_check(read_error(error, may_have_sent=False))
             finally:
                 driver.close()
 
         check = Call[CredentialCheck](driver).run(work, self._limit)
-        return check or CredentialCheck(None, self._timed_out(sending=False).error)
+        return check or failed_check(self._timed_out(sending=False))
 
     def abort(self) -> None:
         self._aborted = True
@@ -147,8 +142,8 @@ class DjangoBackend(Adapter):
         if driver and not (call and call.driver is driver and call.abandoned):
             driver.close()
 
-    def _left_out(self, mail: Mail) -> str:
-        return ""  # only the driver knows
+    def _never_carried(self, mail: Mail) -> list[str]:
+        return []  # only the driver knows
 
     @property
     def _name(self) -> str:

@@ -1,14 +1,16 @@
 """How to drive a Django email backend, and how much can be learnt from it."""
 
 import smtplib
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ..mime import Mail
 from ..results import Fault, Outcome, Result
-from .base import Capabilities, CredentialCheck
-from .django_errors import read_error, smtp_reply, unknown
+from .base import CredentialCheck, unknown
+from .capabilities import Capabilities
+from .django_errors import read_error, smtp_reply
 from .django_message import StoredEmail
 from .smtp_replies import Reply, nobody_taken, refusals
 
@@ -19,9 +21,7 @@ FIELDS = Capabilities(
     metadata=True,
     no_to=True,
     empty_subject=True,
-    empty_body=True,
     other_alternatives=True,
-    unnamed_attachments=True,
     empty_attachments=True,
 )
 MIME = replace(FIELDS, mime=True, envelope=True, own_message_id=True)
@@ -30,14 +30,16 @@ MIME = replace(FIELDS, mime=True, envelope=True, own_message_id=True)
 class Driver:
     """Any backend. It is opened for each try, since nothing says that it survives idleness."""
 
+    may_have_sent = True  # by the time that send_messages() raises
+
     def __init__(self, backend: Any, timeout: float) -> None:
         self.backend = backend
 
     def carries(self, mail: Mail) -> Capabilities:
         return FIELDS
 
-    def obstacle(self, mail: Mail) -> str:
-        return next(self.carries(mail).obstacles(mail), "")
+    def obstacles(self, mail: Mail) -> Iterator[str]:
+        return self.carries(mail).obstacles(mail)
 
     def prepare(self, mail: Mail) -> tuple[StoredEmail, list[str]]:
         """The message for the backend, and what was left out of it."""
@@ -59,15 +61,12 @@ class Driver:
         except smtplib.SMTPRecipientsRefused as error:
             return read_refusals(error.recipients, mail)
         except Exception as error:
-            return read_error(error, may_have_sent=self.may_have_sent())
+            return read_error(error, may_have_sent=self.may_have_sent)
         if count is None:
             return unknown("The backend's send_messages() returned None. It must return a count.")
         if not count:
             return Result(Outcome.FAILED, Fault.PROVIDER, error="The backend sent 0 messages.")
         return Result(Outcome.ACCEPTED)
-
-    def may_have_sent(self) -> bool:
-        return True
 
     def check(self) -> CredentialCheck:
         return CredentialCheck(None, "The backend loads. Only sending can test its credentials.")
@@ -85,7 +84,7 @@ class LocalDriver(Driver):
     """Django's backends for development, which keep or print whatever they are given."""
 
     def carries(self, mail: Mail) -> Capabilities:
-        return replace(MIME, eai=True)
+        return MIME
 
 
 class SMTPDriver(Driver):
@@ -96,8 +95,8 @@ class SMTPDriver(Driver):
 
     def send(self, email: StoredEmail, mail: Mail) -> Result:
         client = self.backend.connection
-        self._may_have_sent = not isinstance(client, smtplib.SMTP)
-        if self._may_have_sent:  # a subclass that sends some other way, which we cannot watch
+        self.may_have_sent = not isinstance(client, smtplib.SMTP)
+        if self.may_have_sent:  # a subclass that sends some other way, which we cannot watch
             return super().send(email, mail)
         refused: dict[str, tuple[int, bytes]] = {}
         final: list[Reply] = []
@@ -109,7 +108,7 @@ class SMTPDriver(Driver):
             return answer
 
         def watch_data(message: bytes) -> Any:
-            self._may_have_sent = True
+            self.may_have_sent = True
             final.append(smtp_reply(*(answer := data(message))))
             return answer
 
@@ -120,9 +119,6 @@ class SMTPDriver(Driver):
             result = Result(Outcome.ACCEPTED, None, False, None, reply.code, "", str(reply))
             result = replace(result, provider_message_id=reply.queue_id)
         return replace(result, refusals=refusals(in_envelope(refused, mail)))
-
-    def may_have_sent(self) -> bool:
-        return self._may_have_sent
 
     def check(self) -> CredentialCheck:
         return CredentialCheck(True, f"Connected to {self.backend.host}:{self.backend.port}.")

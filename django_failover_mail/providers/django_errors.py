@@ -7,7 +7,8 @@ from typing import Any
 
 from ..errors import ProviderError
 from ..results import Fault, Outcome, Result
-from .base import describe
+from .base import describe, unknown
+from .http_replies import GATEWAY_TIMEOUTS
 from .http_replies import Reply as HTTPReply
 from .scrubbing import MAX_BODY
 from .smtp_replies import Reply
@@ -22,13 +23,14 @@ CUT_OFF = {
     *("TimeoutError", "ConnectionResetError", "ConnectionAbortedError", "SSLEOFError"),
     *("BadStatusLine", "IncompleteRead", "ProtocolError", "SMTPServerDisconnected"),
     *("Timeout", "ReadTimeoutError", "ReadTimeout", "HTTPClientError", "TransportError"),
-    *("ContentDecodingError", "ResponseParserError"),
+    *("ContentDecodingError", "ResponseParserError", "JSONDecodeError"),
 }
+# These say nothing of how far the request got, unless one of their causes does.
+NETWORK = {"ConnectionError", "SSLError", "URLError", "HTTPException", "EOFError"}
 BAD_MESSAGE = {
     *("AnymailUnsupportedFeature", "AnymailInvalidAddress", "AnymailSerializationError"),
     "ParamValidationError",
 }
-GATEWAY_TIMEOUTS = (504, 524)
 RESET_HEADERS = ("x-sib-ratelimit-reset", "ratelimit-reset", "x-ratelimit-reset")
 THROTTLED = re.compile(r"throttl|too ?many ?requests|sending rate", re.IGNORECASE)
 # Several services answer 400 or 422 where the account, and not the message, is at fault.
@@ -68,18 +70,23 @@ def read_error(error: Exception, *, may_have_sent: bool) -> Result:
         return Result(
             Outcome.FAILED, fault, reply.temporary, None, reply.code, text, response_body=str(reply)
         )
-    if result := read_response(getattr(error, "response", None), text):
-        return result
-    names = {base.__name__ for link in causes(error) for base in type(link).__mro__}
-    if names & NEVER_CONNECTED:
+    # Some clients raise an error that is itself the response.
+    for response in (getattr(error, "response", None), error):
+        if result := read_response(response, text):
+            return result
+    links = [{base.__name__ for base in type(link).__mro__} for link in causes(error)]
+    names = set[str]().union(*links)
+    # The latest decides: a backend may have gone on to a second server after the first refused.
+    latest = next((link for link in links if link & (NEVER_CONNECTED | CUT_OFF)), set())
+    if latest & NEVER_CONNECTED:
         retryable = "SSLCertVerificationError" not in names
         return Result(Outcome.FAILED, Fault.PROVIDER, retryable, error=text, unreached=True)
-    if may_have_sent and (names & CUT_OFF or isinstance(error, smtplib.SMTPResponseException)):
+    is_network = bool(names & (CUT_OFF | NETWORK))
+    if may_have_sent and (is_network or isinstance(error, smtplib.SMTPResponseException)):
         return unknown(f"The backend got no clear answer. {text}")
     if names & BAD_MESSAGE:
         return Result(Outcome.FAILED, Fault.MESSAGE, error=text)
-    retryable = bool(names & {"ConnectionError", *CUT_OFF})
-    return Result(Outcome.FAILED, Fault.PROVIDER, retryable, error=text)
+    return Result(Outcome.FAILED, Fault.PROVIDER, is_network, error=text)
 
 
 def read_response(response: Any, text: str) -> Result | None:
@@ -89,34 +96,26 @@ def read_response(response: Any, text: str) -> Result | None:
         return None
     if status < 300 or status in GATEWAY_TIMEOUTS:
         return Result(Outcome.UNKNOWN, Fault.PROVIDER, True, None, status, text, body)
-    retryable = status in (408, 409, 425, 429) or status >= 500 or bool(THROTTLED.search(body))
+    reply = HTTPReply(status, headers, body)
+    retryable = reply.temporary or bool(THROTTLED.search(body))
     is_message = status in (400, 413, 422) and not retryable and not ACCOUNT_WORDS.search(body)
     fault = Fault.MESSAGE if is_message else Fault.PROVIDER
-    wait = read_wait(HTTPReply(status, headers, body)) if retryable else None
+    wait = reply.retry_after(RESET_HEADERS) if retryable else None
     return Result(Outcome.FAILED, fault, retryable, wait, status, text, body)
 
 
 def response_parts(response: Any) -> tuple[int | None, Mapping[str, str], str]:
-    """The status, headers and body of a response from requests, httpx or boto3."""
+    """The status, headers and body of a response from requests, httpx, urllib or boto3."""
     if isinstance(response, dict) and (metadata := response.get("ResponseMetadata")):
         body = str({key: value for key, value in response.items() if value is not metadata})
         return metadata.get("HTTPStatusCode"), metadata.get("HTTPHeaders", {}), body
-    if isinstance(status := getattr(response, "status_code", None), int):
-        content = getattr(response, "content", None) or b""
-        body = content[: MAX_BODY * 2].decode(errors="replace")
-        return status, getattr(response, "headers", {}), body
-    return None, {}, ""
-
-
-def read_wait(reply: HTTPReply) -> float | None:
-    names = ("retry-after", *(RESET_HEADERS if reply.status == 429 else ()))
-    waits = (reply.wait(reply.headers.get(name)) for name in names)
-    return next((wait for wait in waits if wait is not None), None)
+    status = getattr(response, "status_code", None) or getattr(response, "status", None)
+    if not (isinstance(status, int) and 100 <= status < 600):
+        return None, {}, ""
+    content = getattr(response, "content", None) or getattr(response, "body", None)
+    body = content[: MAX_BODY * 2].decode(errors="replace") if isinstance(content, bytes) else ""
+    return status, getattr(response, "headers", None) or {}, body
 
 
 def smtp_reply(code: int, text: bytes | str) -> Reply:
     return Reply(code, text.decode(errors="replace") if isinstance(text, bytes) else text)
-
-
-def unknown(error: str) -> Result:
-    return Result(Outcome.UNKNOWN, Fault.PROVIDER, retryable=True, error=error)

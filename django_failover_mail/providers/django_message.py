@@ -50,9 +50,16 @@ class StoredEmail(EmailMultiAlternatives):
         fields = mail.fields
         # A backend sends to whoever is in to, cc and bcc, so they hold the envelope and no more.
         unplaced = dict.fromkeys(mail.recipients)
+        spelled = {address.lower(): address for address in mail.recipients}
 
         def place(addresses: tuple[Address, ...]) -> list[str]:
-            return [str(a) for a in addresses if unplaced.pop(a.email, False) is None]
+            placed = []
+            for each in addresses:
+                mailbox = each.email if each.email in unplaced else spelled.get(each.email.lower())
+                if mailbox in unplaced:
+                    del unplaced[mailbox]
+                    placed.append(str(Address(each.name, mailbox)))
+            return placed
 
         super().__init__(
             subject=fields.subject,
@@ -72,7 +79,7 @@ class StoredEmail(EmailMultiAlternatives):
 
     def use_envelope_sender(self, mail: Mail) -> None:
         """Django's way to tell a bounce address from the visible From."""
-        if mail.sender != mail.fields.from_.email:
+        if mail.has_bounce_address:
             self.extra_headers["From"], self.from_email = self.from_email, mail.sender
 
     def message(self, **kwargs: Any) -> Any:

@@ -3,7 +3,6 @@
 import re
 import ssl
 import threading
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 from urllib.parse import urlencode
@@ -12,18 +11,18 @@ from django.utils.translation import gettext_lazy as _
 
 from ..mime import Mail
 from ..results import Fault, Outcome, Result
-from .base import Adapter, CredentialCheck, Misconfigured, describe
+from .base import Adapter, CredentialCheck, Misconfigured, describe, unknown
 from .http_connection import Connection
 from .http_payloads import Labels, Payload
-from .http_replies import Reply, parse_json
+from .http_replies import GATEWAY_TIMEOUTS, Reply, parse_json
 
 MAX_REPLY = 64 * 1024  # bytes read of the answer to a send
 MAX_PAGE = 1024 * 1024  # and of the answer to a question
-GATEWAY_TIMEOUTS = (504, 524)  # the second is Cloudflare's
 
 FIX_KEY = "Enter a valid key for this provider."
 FIX_MESSAGE = "Correct the message, or send it through another provider."
 FIX_URL = "Check the provider's base URL."
+ONLY_SENDING = "This key can be tested only by sending. Send a test mail."
 FIXES = {
     401: FIX_KEY,
     402: "Check the account's plan and billing.",
@@ -49,17 +48,11 @@ class HttpAdapter(Adapter):
     def connected(self) -> bool:  # type: ignore[override]
         return self._connection is not None and self._connection.is_open
 
-    def objection(self, mail: Mail) -> str:
-        if objection := super().objection(mail):
-            return objection
-        obstacle = next(self._obstacles(mail), "")
-        return obstacle and self._scrubber.text(f"{self.label} cannot carry {obstacle}.")
-
     def get_json(self, path: str, **params: Any) -> tuple[int, Any]:
         """The status and the parsed body, or None. Raises ``OSError`` if there is no answer."""
         try:
             self._require_configuration()
-            reply = self._get(f"{path}?{urlencode(params)}" if params else path)
+            reply = self._ask(f"{path}?{urlencode(params)}" if params else path)
         except (Misconfigured, OSError) as error:
             raise OSError(self._scrubber.text(error)) from None
         return reply.status, parse_json(self._scrubber.text(reply.text, MAX_PAGE))
@@ -76,10 +69,6 @@ class HttpAdapter(Adapter):
 
     def _credentials(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.account.secret}"}
-
-    def _obstacles(self, mail: Mail) -> Iterator[str]:
-        """What it cannot carry, beyond what ``carries`` can declare."""
-        return iter(())
 
     def _payload(self, mail: Mail, key: str, labels: Labels) -> Payload:
         raise NotImplementedError
@@ -102,7 +91,7 @@ class HttpAdapter(Adapter):
     # One try.
 
     def _send(self, mail: Mail, key: str) -> Result:
-        connection, labels = self._connect(), Labels(mail)
+        connection, labels = self._connect(), Labels(mail, self._left_out)
         payload = self._payload(mail, key, labels)
         try:
             reply = connection.exchange(payload.path, payload.body, payload.headers, MAX_REPLY)
@@ -113,9 +102,6 @@ class HttpAdapter(Adapter):
         result = self._read(reply, mail) or self._by_status(reply)
         if result.outcome == Outcome.UNKNOWN and not self.transmitted:
             result = self._failed(reply, "It answered before it had the whole message.")
-        if result.outcome == Outcome.ACCEPTED and labels.left_out:
-            note = f"Left out, as it does not fit {self.label}: {', '.join(labels.left_out)}."
-            result = replace(result, note=f"{result.note} {note}".strip())
         return replace(result, status_code=reply.status, response_body=reply.text)
 
     def _connect(self) -> Connection:
@@ -166,14 +152,11 @@ class HttpAdapter(Adapter):
         )
 
     def _failed(self, reply: Reply, fix: str, fault: Fault = Fault.PROVIDER) -> Result:
-        names = ("Retry-After", *(self.wait_headers if reply.status == 429 else ()))
-        waits = (reply.wait(reply.headers.get(name)) for name in names)
-        wait = next((wait for wait in waits if wait is not None), None)
         return Result(
             Outcome.FAILED,
             fault,
-            retryable=reply.status in (408, 409, 425, 429) or reply.status >= 500,
-            retry_after=wait if fault == Fault.PROVIDER else None,
+            retryable=reply.temporary,
+            retry_after=reply.retry_after(self.wait_headers) if fault == Fault.PROVIDER else None,
             error=f"{self._quote(reply)} {fix}",
         )
 
@@ -183,8 +166,9 @@ class HttpAdapter(Adapter):
         return self._failed(reply, "Correct the recipient's address.", fault)
 
     def _unknown(self, reason: str) -> Result:
-        error = f"The message was sent to {self.label}, but {reason}. Look for it in their log."
-        return Result(Outcome.UNKNOWN, Fault.PROVIDER, retryable=True, error=error)
+        return unknown(
+            f"The message was sent to {self.label}, but {reason}. Look for it in their log."
+        )
 
     def _quote(self, reply: Reply) -> str:
         words = self._scrubber.text(self._complaint(reply), 500).rstrip(".")
@@ -192,13 +176,14 @@ class HttpAdapter(Adapter):
 
     # Questions.
 
-    def _get(self, path: str) -> Reply:
+    def _ask(self, path: str, post: Payload | None = None) -> Reply:
         connection = self._connect()
+        body, headers = (post.body, post.headers) if post else (None, {})
         # No dispatcher watches these requests, so they bring their own deadline.
         deadline = threading.Timer(self.account.timeout, connection.abort)
         deadline.start()
         try:
-            reply = connection.exchange(path, None, {}, MAX_PAGE)
+            reply = connection.exchange(path, body, headers, MAX_PAGE)
         finally:
             deadline.cancel()
             deadline.join()
@@ -208,15 +193,19 @@ class HttpAdapter(Adapter):
 
     def _check(self) -> CredentialCheck:
         try:
-            reply = self._get(self._check_path())
+            reply = self._ask(self._check_path())
+            return self._read_check(reply) or self._check_by_status(reply)
         except OSError as error:
             text = f"Could not ask {self.label} ({describe(error)}). Check the URL and the network."
-            return CredentialCheck(None, text)
-        if check := self._read_check(reply):
-            return check
+            return CredentialCheck(None, text, unanswered=True)
+
+    def _check_by_status(self, reply: Reply) -> CredentialCheck:
+        said = self._quote(reply)
         if reply.status == 401:
-            return CredentialCheck(False, f"{self._quote(reply)} {FIX_KEY}")
-        if reply.status in (408, 429) or reply.status >= 500:
-            return CredentialCheck(None, f"{self._quote(reply)} Try again later.")
-        text = f"{self._quote(reply)} That is not the API's usual answer. {FIX_URL}"
-        return CredentialCheck(None if reply.status == 403 else False, text)
+            return CredentialCheck(False, f"{said} {FIX_KEY}")
+        if reply.temporary:
+            return CredentialCheck(None, f"{said} Try again later.", unanswered=True)
+        # A 403 in any other shape comes from something on the way, which would stop mail too.
+        if reply.status == 403 and self._complaint(reply):
+            return CredentialCheck(None, f"{said} {ONLY_SENDING}")
+        return CredentialCheck(False, f"{said} That is not the API's usual answer. {FIX_URL}")

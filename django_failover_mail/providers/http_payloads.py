@@ -4,10 +4,10 @@ import json
 import mimetypes
 from base64 import b64encode
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from ..mime import Attachment, Mail
+from ..mime import Attachment, Body, Mail
 
 ANY_TYPE = "application/octet-stream"
 # Python's own table, so that a made-up name is the same on every worker.
@@ -37,15 +37,17 @@ def blind_copies(mail: Mail) -> list[str]:
     return [address for address in mail.recipients if address.lower() not in shown]
 
 
+def bodies(mail: Mail) -> list[Body]:
+    """The APIs refuse an empty body and require one, so mail with none gets a space."""
+    return [body for body in mail.fields.bodies if body.text] or [Body("text/plain", " ")]
+
+
 def body_text(mail: Mail, content_type: str) -> str:
-    bodies = mail.fields.bodies
-    return next(
-        (body.text for body in bodies if body.content_type == content_type and body.text), ""
-    )
+    return next((body.text for body in bodies(mail) if body.content_type == content_type), "")
 
 
-def bare_type(attachment: Attachment) -> str:
-    return attachment.content_type.partition(";")[0].strip()
+def bare_type(part: Attachment | Body) -> str:
+    return part.content_type.partition(";")[0].strip()
 
 
 def encoded(attachment: Attachment) -> str:
@@ -66,7 +68,7 @@ class Labels:
     """Picks the tags and metadata that fit a provider, and remembers the rest."""
 
     mail: Mail
-    left_out: list[str] = field(default_factory=list)
+    left_out: list[str]
 
     def tags(self, fits: Callable[[str], object], most: int | None) -> list[str]:
         kept: list[str] = []

@@ -10,6 +10,8 @@ from email.utils import parsedate_to_datetime
 from functools import cached_property
 from typing import Any
 
+GATEWAY_TIMEOUTS = (504, 524)  # the second is Cloudflare's
+
 
 @dataclass(frozen=True, repr=False)
 class Reply:
@@ -26,6 +28,16 @@ class Reply:
     def string(self, name: str) -> str:
         value = self.data.get(name)
         return value.strip() if isinstance(value, str) else ""
+
+    @property
+    def temporary(self) -> bool:
+        return self.status in (408, 409, 425, 429) or self.status >= 500
+
+    def retry_after(self, reset_headers: tuple[str, ...]) -> float | None:
+        """The wait in Retry-After or, on a 429 that has none, in the first of these headers."""
+        names = ("retry-after", *(reset_headers if self.status == 429 else ()))
+        waits = (self.wait(self.headers.get(name)) for name in names)
+        return next((wait for wait in waits if wait is not None), None)
 
     def wait(self, text: str | None) -> float | None:
         """The seconds to wait, given as a number, a date or a Unix time."""

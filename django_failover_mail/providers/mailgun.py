@@ -15,7 +15,7 @@ from ..mime import Mail
 from ..results import Outcome, Result
 from .base import CredentialCheck
 from .capabilities import MB, Capabilities
-from .http import FIX_URL, HttpAdapter
+from .http import FIX_URL, ONLY_SENDING, HttpAdapter
 from .http_options import BaseUrlField
 from .http_payloads import Labels, Payload
 from .http_replies import Reply
@@ -82,7 +82,10 @@ class Mailgun(HttpAdapter):
         if variables:  # which recipients could otherwise read
             form.append(("o:suppress-headers", "X-Mailgun-Variables"))
         form.append(("message", ("message.eml", mail.raw, "message/rfc822")))
-        body, content_type = encode_multipart_formdata(form)
+        return self._form(form)
+
+    def _form(self, fields: list[tuple[str, Any]]) -> Payload:
+        body, content_type = encode_multipart_formdata(fields)
         path = f"/v3/{self.options['domain']}/messages.mime"
         return Payload(path, body, {"Content-Type": content_type})
 
@@ -114,11 +117,16 @@ class Mailgun(HttpAdapter):
 
     def _read_check(self, reply: Reply) -> CredentialCheck | None:
         domain, name = reply.data.get("domain"), self.options["domain"]
-        if reply.status == 401:
-            text = "A key that may only send cannot be checked: send a test message instead."
-            return CredentialCheck(False, f"{self._quote(reply)} {FIXES[401]} {text}")
-        if reply.status == 403:
-            return CredentialCheck(None, "The key may not read the domain. Send a test message.")
+        if reply.status in (401, 403):
+            # A sending-only key is refused like a wrong one. Offered a form with no message and
+            # no recipient, the sending endpoint tells them apart.
+            empty = self._form([("o:testmode", "yes")])
+            reply = self._ask(empty.path, empty)
+            if reply.status == 400 and self._complaint(reply):
+                return CredentialCheck(None, f"The key may not read the domain. {ONLY_SENDING}")
+            if reply.status in (401, 403, 404):
+                return CredentialCheck(False, f"{self._quote(reply)} {FIXES[reply.status]}")
+            return self._check_by_status(reply)
         if reply.status == 404:
             return CredentialCheck(False, f"Mailgun does not know {name}. {FIX_REGION}")
         if reply.status != 200 or not isinstance(domain, dict):

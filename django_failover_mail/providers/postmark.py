@@ -68,7 +68,6 @@ class Postmark(HttpAdapter):
         empty_subject=True,
         max_body_size=5 * MB,
         repeated_headers=True,
-        unnamed_attachments=True,
         refused_extensions=frozenset({".bat", ".exe"}),  # others are refused with code 411
     )
     options_form = PostmarkOptions

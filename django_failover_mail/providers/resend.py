@@ -39,25 +39,20 @@ class ResendOptions(forms.Form):
 class Resend(HttpAdapter):
     kind = "resend"
     label = "Resend"
-    carries = Capabilities(
-        max_recipients=50,
-        max_size=40 * MB,
-        max_tags=MAX_TAGS,
-        metadata=True,
-        unnamed_attachments=True,
-    )
+    carries = Capabilities(max_recipients=50, max_size=40 * MB, max_tags=MAX_TAGS, metadata=True)
     options_form = ResendOptions
     default_url = URL
     dedupe_window = 24 * 3600
     wait_headers = ("RateLimit-Reset",)
 
     def _obstacles(self, mail: Mail) -> Iterator[str]:
+        yield from super()._obstacles(mail)
         # Resend answers 200 to these, then drops the whole message without a word.
         for attachment in mail.fields.attachments:
             name, given = file_name(attachment), bare_type(attachment)
             if not attachment.filename and "." not in name:
                 yield f"an attachment of type {given} with no file name"
-            if given != ANY_TYPE and mimetypes.guess_type(name)[0] not in (given, None):
+            if _states_type(attachment) and mimetypes.guess_type(name)[0] not in (given, None):
                 yield f"the attachment {name!r}, whose extension does not match its type, {given}"
 
     def _payload(self, mail: Mail, key: str, labels: Labels) -> Payload:
@@ -123,14 +118,19 @@ def _is_bad_key(reply: Reply) -> bool:
     return reply.string("name").endswith("_api_key") or said.startswith("api key is invalid")
 
 
+def _states_type(attachment: Attachment) -> bool:
+    """Given no type, Resend takes it from the name, and the two cannot disagree."""
+    # Python calls a.tar.gz a tar file, which its last extension contradicts.
+    is_compressed = mimetypes.guess_type(file_name(attachment))[1]
+    return bare_type(attachment) != ANY_TYPE and not is_compressed
+
+
 def _attachment(attachment: Attachment) -> dict[str, str]:
-    # Given no type, Resend takes it from the name, and the two cannot disagree.
-    known = bare_type(attachment) != ANY_TYPE
     return present(
         {
             "filename": file_name(attachment),
             "content": encoded(attachment),
-            "content_type": attachment.content_type if known else "",
+            "content_type": attachment.content_type if _states_type(attachment) else "",
             "content_id": attachment.content_id,
         }
     )

@@ -6,17 +6,19 @@ from typing import Any
 
 from django import forms
 
-from ..mime import Address, Attachment, Mail
+from ..mime import Address, Attachment, Body, Mail, encode_words
 from ..results import Outcome, Result
 from .base import CredentialCheck
 from .capabilities import MB, Capabilities
 from .http import HttpAdapter
 from .http_options import BaseUrlField
 from .http_payloads import (
+    ANY_TYPE,
     Labels,
     Payload,
     bare_type,
     blind_copies,
+    bodies,
     encoded,
     file_name,
     json_payload,
@@ -45,29 +47,21 @@ class SendGrid(HttpAdapter):
         other_alternatives=True,
         # Its other reserved headers have fields of their own.
         forbidden_headers=frozenset({"x-sg-id", "x-sg-eid", "received", "dkim-signature"}),
-        unnamed_attachments=True,
     )
     options_form = SendGridOptions
     default_url = URL
     wait_headers = ("X-RateLimit-Reset",)
 
     def _obstacles(self, mail: Mail) -> Iterator[str]:
-        # SendGrid refuses a type with parameters, so whatever depends on one would be garbled.
-        for body in mail.fields.bodies:
-            if body.text and ";" in body.content_type:
+        yield from super()._obstacles(mail)
+        # SendGrid refuses a type with parameters, so text that is displayed by one is garbled.
+        # A calendar says the same in its own lines.
+        for body in bodies(mail):
+            if ";" in body.content_type and bare_type(body) != "text/calendar":
                 yield f"a body of type {body.content_type}"
         for attachment in mail.fields.attachments:
-            name = file_name(attachment)
-            parameters = set(re.findall(r";\s*([\w-]+)", attachment.content_type))
-            if not name.isascii():
-                yield f"the non-ASCII file name {name!r}"
-            if parameters - {"charset"}:
-                yield f"an attachment of type {attachment.content_type}"
-            if parameters and NEEDS_CHARSET.search(attachment.content):
-                yield (
-                    f"the charset of the non-ASCII text in {name!r}; "
-                    "attach it as application/octet-stream"
-                )
+            if attachment.inline and _needs_charset(attachment):
+                yield f"the charset of the inline text {file_name(attachment)!r}"
 
     def _payload(self, mail: Mail, key: str, labels: Labels) -> Payload:
         fields = mail.fields
@@ -78,13 +72,19 @@ class SendGrid(HttpAdapter):
             "bcc": _unseen((Address("", email) for email in blind_copies(mail)), seen),
         }
         reply_to = _unseen(fields.reply_to, set())
-        bodies = sorted(fields.bodies, key=lambda body: BODY_ORDER.get(body.content_type, 2))
+        content = sorted(bodies(mail), key=lambda body: BODY_ORDER.get(body.content_type, 2))
+        parts: list[Attachment | Body] = [*content, *fields.attachments]
+        self._left_out += [
+            f"the type {part.content_type} (sent as {_type(part)})"
+            for part in parts
+            if _type(part) != re.sub(r"; charset=[\w-]+$", "", part.content_type)
+        ]
         data = {
             "personalizations": [present(people)],
             "from": _person(fields.from_),
             **({"reply_to": reply_to[0]} if len(reply_to) == 1 else {"reply_to_list": reply_to}),
             "subject": fields.subject,
-            "content": [{"type": b.content_type, "value": b.text} for b in bodies if b.text],
+            "content": [{"type": _type(body), "value": body.text} for body in content],
             "headers": dict(fields.headers),
             "attachments": list(map(_attachment, fields.attachments)),
             "categories": labels.tags(
@@ -146,15 +146,26 @@ def _unseen(addresses: Iterable[Address], seen: set[str]) -> list[dict[str, str]
     return people
 
 
+def _needs_charset(attachment: Attachment) -> bool:
+    return attachment.content_type.startswith("text/") and bool(
+        NEEDS_CHARSET.search(attachment.content)
+    )
+
+
+def _type(part: Attachment | Body) -> str:
+    """SendGrid may label a text file ISO-8859-1. Under a binary type it leaves the file alone."""
+    return ANY_TYPE if isinstance(part, Attachment) and _needs_charset(part) else bare_type(part)
+
+
 def _attachment(attachment: Attachment) -> dict[str, Any]:
+    name, is_inline = file_name(attachment), attachment.inline and attachment.content_id
     return present(
         {
-            "filename": file_name(attachment),
+            # SendGrid copies the name into a header as it is, so it is encoded here.
+            "filename": name if name.isascii() else encode_words(name, size=600),
             "content": encoded(attachment),
-            "type": bare_type(attachment),
-            "disposition": "inline"
-            if attachment.inline and attachment.content_id
-            else "attachment",
+            "type": _type(attachment),
+            "disposition": "inline" if is_inline else "attachment",
             "content_id": attachment.content_id,
         }
     )

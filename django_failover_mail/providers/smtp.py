@@ -11,7 +11,8 @@ from django.utils.translation import gettext_lazy as _
 
 from ..mime import Mail
 from ..results import Fault, Outcome, Result
-from .base import Adapter, Capabilities, CredentialCheck, Misconfigured
+from .base import Adapter, CredentialCheck, Misconfigured, failed_check, unknown
+from .capabilities import Capabilities
 from .smtp_connection import Connection, Refused
 from .smtp_options import DEFAULT_PORTS, SMTPOptions
 from .smtp_replies import Reply, nobody_taken, refusals
@@ -27,9 +28,7 @@ class Stale(Exception):
 class SMTP(Adapter):
     kind = "smtp"
     label = "SMTP"
-    carries = Capabilities(
-        mime=True, envelope=True, envelope_sender=True, eai=True, own_message_id=True
-    )
+    carries = Capabilities(mime=True, envelope=True, envelope_sender=True, own_message_id=True)
     options_form = SMTPOptions
     secret_label = _("password")
     destination_options = ("host", "port", "security")
@@ -56,9 +55,7 @@ class SMTP(Adapter):
         try:
             self._open(connection)
         except (Refused, OSError) as error:
-            result = self._failure(connection, error)
-            is_verdict = not result.retryable
-            return CredentialCheck(False if is_verdict else None, result.error)
+            return failed_check(self._failure(connection, error))
         finally:
             self.close()
         login = f"logged in as {self.options['username']}" if self._logs_in else "with no login"
@@ -111,7 +108,7 @@ class SMTP(Adapter):
         try:
             if not reused:
                 self._open(connection)
-            result = self._unfit(connection, mail) or self._transact(connection, mail, refused)
+            result = self._too_large(connection, mail) or self._transact(connection, mail, refused)
             connection.stage, self._used_at = "", time.monotonic()
         except Misconfigured:
             self.close()
@@ -125,15 +122,12 @@ class SMTP(Adapter):
             result = replace(result, fault=Fault.MESSAGE)  # the server did not say which one
         return replace(result, refusals=refusals(refused)) if refused else result
 
-    def _unfit(self, connection: Connection, mail: Mail) -> Result | None:
-        """Some limits are known only once the server has introduced itself."""
+    def _too_large(self, connection: Connection, mail: Mail) -> Result | None:
+        """The limit is known only once the server has introduced itself."""
         size = connection.esmtp_features.get("size", "")
-        if size.isdecimal() and 0 < int(size[:18]) < len(mail.raw):
-            error = f"takes messages of up to {int(size):,} bytes, and this has {len(mail.raw):,}"
-        elif not has_ascii_envelope(mail) and not connection.has_extn("smtputf8"):
-            error = "lacks SMTPUTF8, which an address with non-ASCII characters before the @ needs"
-        else:
+        if not (size.isdecimal() and 0 < int(size[:18]) < len(mail.raw)):
             return None
+        error = f"takes messages of up to {int(size):,} bytes, and this has {len(mail.raw):,}"
         return Result(Outcome.FAILED, Fault.MESSAGE, error=f"{self._address} {error}.")
 
     def _transact(self, connection: Connection, mail: Mail, refused: dict[str, Reply]) -> Result:
@@ -214,8 +208,9 @@ class SMTP(Adapter):
         else:
             cause = (error.strerror or str(error) or type(error).__name__).rstrip(".")
         if self.transmitted:
-            text = f"{address} was sent the whole message and gave no clear answer: {cause}."
-            return Result(Outcome.UNKNOWN, Fault.PROVIDER, retryable=True, error=text)
+            return unknown(
+                f"{address} was sent the whole message and gave no clear answer: {cause}."
+            )
         if isinstance(error, ssl.SSLCertVerificationError):
             text = (
                 f"The certificate of {address} is not trusted: {error.verify_message.rstrip('.')}. "
@@ -247,19 +242,11 @@ def exchange(connection: Connection, commands: list[str], pipelined: bool) -> It
 
 def mail_command(connection: Connection, mail: Mail) -> str:
     command, offers = f"MAIL FROM:<{mail.sender}>", connection.esmtp_features
-    is_8bit = not mail.raw.isascii()
     if "size" in offers:
         command += f" SIZE={len(mail.raw)}"
-    if is_8bit and "8bitmime" in offers:
+    if "8bitmime" in offers and not mail.raw.isascii():
         command += " BODY=8BITMIME"
-    utf8_headers = is_8bit and not mail.raw[: mail.raw.find(b"\r\n\r\n")].isascii()
-    if "smtputf8" in offers and (utf8_headers or not has_ascii_envelope(mail)):
-        command += " SMTPUTF8"
     return command
-
-
-def has_ascii_envelope(mail: Mail) -> bool:
-    return mail.sender.isascii() and all(map(str.isascii, mail.recipients))
 
 
 def timed_out(error: OSError) -> bool:

@@ -68,6 +68,21 @@ def test_a_backend_that_cannot_be_asked_is_no_problem(probe, db, configure):
     assert (found["ok"], found["providers"][0]["credentials"]) == (True, "unknown")
 
 
+def test_a_backend_that_cannot_be_reached_is_a_problem(probe, add_provider, configure):
+    configure(BACKENDS=[backend := "django.core.mail.backends.smtp.EmailBackend"])
+    server = add_provider("a")
+    server.script("connect", "421 Busy")
+    options = {"backend": backend, "kwargs": {"host": "127.0.0.1", "port": server.port}}
+    Provider.objects.update(kind="django", options=options)
+    assert "could not be checked" in probe("--no-dns")["problems"][0]
+
+
+def test_a_key_that_may_not_be_checked_is_no_problem(probe, add_resend):
+    add_resend().reply(403, {"message": "Forbidden"})
+    found = probe("--no-dns")
+    assert (found["ok"], found["providers"][0]["credentials"]) == (True, "unknown")
+
+
 def test_problems_of_the_queue(probe, add_provider, configure, stored):
     configure(DELIVERY="queue")
     add_provider("a")

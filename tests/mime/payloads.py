@@ -7,8 +7,9 @@ from email.utils import getaddresses
 from .reading import decoded
 
 
-def from_message(email):
+def from_message(kind, email):
     bodies = [(email.body, f"text/{email.content_subtype}"), *getattr(email, "alternatives", ())]
+    files = [_given(attachment) for attachment in email.attachments]
     shown = [*email.to, *email.cc]
     return {
         "from": _people([email.extra_headers.get("From", email.from_email)]),
@@ -18,8 +19,10 @@ def from_message(email):
         "reply_to": _people(email.reply_to),
         "subject": str(email.subject),
         "headers": _headers(email.extra_headers),
-        "bodies": {mimetype: _text(str(text)) for text, mimetype in bodies if text},
-        "attachments": [_given(attachment) for attachment in email.attachments],
+        "bodies": _bodies({mimetype: str(text) for text, mimetype in bodies}),
+        "attachments": [_as_sendgrid(each, email) for each in files]
+        if kind == "sendgrid"
+        else files,
     }
 
 
@@ -59,7 +62,7 @@ def _sendgrid(data):
         "headers": _headers(data["headers"]),
         "bodies": _bodies({item["type"]: item["value"] for item in data["content"]}),
         "attachments": [
-            _sent(item["filename"], item["type"], item["content"], item.get("content_id"))
+            _sent(decoded(item["filename"]), item["type"], item["content"], item.get("content_id"))
             for item in data.get("attachments", ())
         ],
     }
@@ -105,7 +108,7 @@ def _text(text):
 
 
 def _bodies(texts):
-    return {mimetype: _text(text) for mimetype, text in texts.items() if text}
+    return {mimetype: _text(text) for mimetype, text in texts.items() if text and text != " "}
 
 
 def _given(attachment):
@@ -119,6 +122,24 @@ def _given(attachment):
         _text(content) if isinstance(content, str) else content,
         "",
     )
+
+
+def _as_sendgrid(file, email):
+    """It takes no charset, so text that needs one goes as its bytes."""
+    filename, _, content, content_id = file
+    if isinstance(content, bytes) or content.isascii():
+        return file
+    return filename, "application/octet-stream", _Encoded(content, email.encoding), content_id
+
+
+class _Encoded:
+    """Equal to the bytes of this text, as Django encodes a file on any of its versions."""
+
+    def __init__(self, text, charset):
+        self.text, self.charsets = text, (charset or "utf-8", "utf-8")
+
+    def __eq__(self, data):
+        return any(_text(data.decode(each, "replace")) == self.text for each in self.charsets)
 
 
 def _sent(filename, content_type, base64, content_id):

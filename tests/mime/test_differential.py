@@ -1,7 +1,7 @@
 """Send the same message through Django's SMTP backend and through ours, over real sockets."""
 
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 
 from django_failover_mail.errors import InvalidMessage
 
@@ -12,12 +12,9 @@ from .reading import outline, parse
 
 JSON_KINDS = ("resend", "sendgrid", "postmark")
 CANNOT_CARRY = {
-    "resend": {"amp_alternative", "attachment_without_body", "bcc_only"},
-    "sendgrid": {
-        *("attachment_without_body", "bcc_only", "calendar_invitation"),
-        *("non_ascii_filename", "text_attachment"),
-    },
-    "postmark": {"amp_alternative", "attachment_without_body"},
+    "resend": {"amp_alternative", "bcc_only"},
+    "sendgrid": {"bcc_only"},
+    "postmark": {"amp_alternative"},
 }
 
 
@@ -47,7 +44,7 @@ def test_ordinary_messages_reach_json_apis_or_are_refused(kind, provider, subtes
                     build().send()
                 assert not server.received
                 continue
-            expected = from_message(build())
+            expected = from_message(kind, build())
             if name == "subclass_that_adds_a_header":
                 expected["headers"]["X-Stamp"] = "yes"
             assert build().send() == 1
@@ -78,11 +75,7 @@ def test_generated_messages_reach_json_apis_whole(kind, provider):
     @seeded(25)
     @given(messages())
     def check(email):
-        try:
-            assert email.send() == 1
-        except InvalidMessage as error:
-            assert kind == "sendgrid" and "non-ASCII" in str(error)
-            assume(False)
-        assert from_payload(kind, server.received.pop().payload) == from_message(email)
+        assert email.send() == 1
+        assert from_payload(kind, server.received.pop().payload) == from_message(kind, email)
 
     check()

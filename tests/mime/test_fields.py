@@ -1,12 +1,13 @@
 from email.mime.multipart import MIMEMultipart
 from email.mime.text import MIMEText
+from email.utils import getaddresses
 
 import pytest
 
 from django_failover_mail.mime import Address, Attachment, Body
 
 from .ordinary import INVITATION, KINDS, PNG, having, inline_image, message
-from .reading import rendered
+from .reading import decoded, rendered
 
 
 def fields_of(kind):
@@ -77,3 +78,30 @@ def test_a_related_part_in_place_of_the_body():
 )
 def test_what_fields_cannot_express(attributes, reason):
     assert rendered(having(message(), **attributes)).fields.irregular == reason
+
+
+def test_an_address_header_stays_one_address():
+    fields = rendered(message(headers={"Sender": '"Müller, J" <j@example.com>'})).fields
+    ((name, address),) = getaddresses([dict(fields.headers)["Sender"]])
+    assert (decoded(name), address) == ("Müller, J", "j@example.com")
+
+
+def test_a_string_under_a_binary_type_is_utf_8():
+    email = having(
+        message(attachments=[("a.json", '"é領"', "application/json")]), encoding="latin1"
+    )
+    assert rendered(email).fields.attachments[0].content == '"é領"'.encode()
+
+
+def test_a_string_as_an_alternative_of_a_binary_type_is_utf_8():
+    fields = rendered(message(alternatives=[('"é領"', "application/ld+json")])).fields
+    assert fields.attachments[0].content == '"é領"'.encode()
+
+
+@pytest.mark.parametrize("typed", ["Text/HTML", " text/html ", "text/html; charset=utf-8"])
+def test_a_type_as_people_write_it(typed):
+    fields = rendered(
+        message(alternatives=[("é\n", typed)], attachments=[("a", "é", typed)])
+    ).fields
+    assert fields.bodies[1] == Body("text/html", "é\n")
+    assert fields.attachments[0].content_type == "text/html; charset=utf-8"

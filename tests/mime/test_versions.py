@@ -27,4 +27,4 @@ def test_stored_mail_is_delivered(kind, version, provider):
             assert (mail.sender, mail.recipients, mail.raw) in arrived
         else:
             arrived = [from_payload(kind, each.payload) for each in server.received]
-            assert from_message(KINDS[name]()) in arrived
+            assert from_message(kind, KINDS[name]()) in arrived

@@ -131,6 +131,14 @@ def test_rejected_recipients_are_refused_for_good(scripted, provider):
     assert (result.fate(ANN), result.fate(BOB)) == (Fate.REFUSED, Fate.ACCEPTED)
 
 
+def test_a_recipient_that_the_answer_passes_over_is_not_accepted(scripted, provider):
+    options = {"backend": POSTMARK, "kwargs": {"api_url": scripted.url}}
+    adapter = provider({**options, "secret_kwarg": "server_token"}, "token-1234")
+    scripted.reply(200, [{"ErrorCode": 0, "Message": "OK", "MessageID": "id", "To": ANN}])
+    result = adapter.send(plain_mail([ANN, BOB], merge_data={}), "key")
+    assert (result.fate(ANN), result.fate(BOB)) == (Fate.ACCEPTED, Fate.DEFERRED)
+
+
 @pytest.mark.parametrize(
     "status, body, headers, meaning",
     [

@@ -38,7 +38,7 @@ def test_a_crash_is_unknown_only_once_the_message_is_out(whole, outcome):
     result = adapter(crash).send(plain_mail(), "key")
     assert (result.outcome, result.fault) == (outcome, Fault.PROVIDER)
     assert result.error == "Unexpected KeyError: '[secret]'"
-    assert adapter(crash).check() == CredentialCheck(None, result.error)
+    assert adapter(crash).check() == CredentialCheck(None, result.error, unanswered=True)
 
 
 @pytest.mark.parametrize("kind", ADAPTERS)
@@ -110,7 +110,6 @@ def test_a_tiny_secret_leaves_other_words_whole():
         ({"extra_headers": {"X-No": "1"}}, "header X-No", {"forbidden_headers": frozenset()}),
         ({"attachments": [("a.EXE", b"x", "a/b")]}, ".exe", {"refused_extensions": frozenset()}),
         ({"attachments": [("a.bin", b"", "a/b")]}, "empty", {"empty_attachments": True}),
-        ({"attachments": [(None, b"x", "a/b")]}, "no file name", {"unnamed_attachments": True}),
     ],
 )
 def test_an_objection_follows_from_the_declaration(attributes, obstacle, remedy):
@@ -123,13 +122,6 @@ def test_an_objection_follows_from_the_declaration(attributes, obstacle, remedy)
     mail = plain_mail(**attributes)
     assert obstacle in adapter(carries=strict).objection(mail)
     assert adapter(carries=replace(strict, **remedy)).objection(mail) == ""
-
-
-def test_an_empty_body_is_an_obstacle():
-    mail = plain_mail()
-    mail = replace(mail, raw=mail.raw.removesuffix(b"Hi there\r\n"))
-    assert "no body" in adapter(carries=Capabilities()).objection(mail)
-    assert adapter(carries=Capabilities(empty_body=True)).objection(mail) == ""
 
 
 def test_only_a_kind_with_an_envelope_takes_the_rest_of_the_recipients():

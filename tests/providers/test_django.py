@@ -1,10 +1,14 @@
 """Kind django with Django's own backends and with ones that a project might write."""
 
+import json
+import ssl
 import threading
 import warnings
 from dataclasses import replace
+from urllib.error import HTTPError, URLError
 
 import pytest
+import requests
 from django.core import mail as django_mail
 from django.core.exceptions import ValidationError
 from django.core.mail.backends.base import BaseEmailBackend
@@ -58,6 +62,11 @@ def provider(backend, timeout=10, secret="", **options):
     return Django(Account("other", {"backend": backend, **options}, timeout, secret))
 
 
+def after(earlier, error):
+    error.__context__ = earlier
+    return error
+
+
 def through(server, **kwargs):
     return provider(SMTP, kwargs={"host": "127.0.0.1", "port": server.port}, **kwargs)
 
@@ -76,6 +85,12 @@ def test_the_backend_gets_the_fields_and_the_stored_mime():
     signed = email.message()
     signed["X-Signature"] = "abc"
     assert signed.as_bytes().replace(b"X-Signature: abc\r\n", b"") == mail.raw
+
+
+def test_a_to_header_in_another_letter_case_does_not_turn_its_recipient_blind():
+    provider(LOCMEM).send(plain_mail(extra_headers={"To": f"Ann <{ANN.upper()}>"}), "key")
+    (email,) = django_mail.outbox
+    assert (email.to, email.bcc) == ([f"Ann <{ANN}>"], [])
 
 
 def test_the_console_backend_prints_it(capsys):
@@ -153,6 +168,13 @@ def test_a_custom_backend_gets_the_secret_and_a_timeout(monkeypatch):
         (ConnectionResetError(), Outcome.UNKNOWN, True),
         (TimeoutError(), Outcome.UNKNOWN, True),
         (SystemExit(), Outcome.UNKNOWN, True),
+        (ssl.SSLError("bad record mac"), Outcome.UNKNOWN, True),
+        (requests.ConnectionError(), Outcome.UNKNOWN, True),
+        (json.JSONDecodeError("Expecting value", "<html>", 0), Outcome.UNKNOWN, True),
+        (HTTPError("/", 504, "Timeout", {}, None), Outcome.UNKNOWN, True),
+        (HTTPError("/", 429, "Slow down", {}, None), Outcome.FAILED, True),
+        (after(ConnectionRefusedError(), TimeoutError()), Outcome.UNKNOWN, True),
+        (after(ConnectionRefusedError(), URLError("refused")), Outcome.FAILED, True),
     ],
 )
 def test_what_a_custom_backend_answers(monkeypatch, answer, outcome, retryable):

@@ -3,11 +3,9 @@
 import base64
 import email
 import email.policy
-from contextlib import ExitStack
 
 import pytest
 
-from django_failover_mail.models import Provider
 from django_failover_mail.providers import ADAPTERS
 from tests.standins.anymail import MailjetStandIn
 from tests.standins.http_providers import HTTP_STANDINS
@@ -15,25 +13,15 @@ from tests.standins.smtp import SMTPStandIn
 
 from .examples import ANN, BOB, EVE, PDF, PNG, rich_email
 
-pytestmark = pytest.mark.django_db(transaction=True)
-
 STANDINS = {**HTTP_STANDINS, "smtp": SMTPStandIn, "django": MailjetStandIn}
 KINDS = list(ADAPTERS)
 
 
 @pytest.fixture
-def add(backend, configure, monkeypatch):
+def add(add_provider, configure, monkeypatch):
     configure(BACKENDS=[MailjetStandIn.backend])
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    with ExitStack() as stack:
-
-        def add(kind):
-            server = stack.enter_context(STANDINS[kind]())
-            secret = getattr(server, "secret", "")
-            Provider.objects.create(name=kind, kind=kind, options=server.options, secret=secret)
-            return server
-
-        yield add
+    return lambda kind: add_provider(kind, STANDINS[kind]())
 
 
 def send(message):

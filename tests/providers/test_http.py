@@ -39,6 +39,12 @@ def test_an_attachment_with_no_name_is_carried(rig, content_type):
     assert len(rig.server.received) == 1
 
 
+def test_a_bounce_address_that_is_left_out_is_noted(rig):
+    mail = make_mail(from_email="bounces@example.com", headers={"From": "shop@example.com"})
+    assert rig.send(mail).note.endswith(": the envelope sender.")
+    assert rig.send(make_mail(headers={"From": "Shop <SHOP@example.com>"}), "key-2").note == ""
+
+
 def test_statuses_with_no_body_of_the_providers_own(rig):
     expected = {
         "unknown provider retryable": [200, 201, 202, 504, 524],
@@ -92,7 +98,8 @@ def test_an_echoed_key_is_not_stored(rig):
     basic = b64encode(f"api:{secret}".encode()).decode()
     words = f"\0 {secret} {basic}"
     body = {"message": words, "Message": words, "errors": [{"message": words}]}
-    for told in (rig.answer(400, body), rig.check(401, body)):
+    rig.server.reply(401, body, times=None)
+    for told in (rig.send(), rig.adapter.check()):
         assert "[secret]" in repr(told)
         assert not any(text in repr(told) for text in (secret, basic[8:-4], r"\x00"))
 
@@ -141,9 +148,11 @@ def test_check_sends_nothing(rig):
     assert rig.adapter.check().ok is True
     assert [request.method for request in rig.server.requests] == ["GET"]
     assert rig.check(200, "<html>A home page</html>").ok is False
-    assert rig.check(503, "").ok is None
+    assert rig.check(503, "").unanswered
+    rig.server.reply(403, "<html>Blocked</html>", times=None)
+    assert rig.adapter.check().ok is False
     rig.server.stop()
-    assert rig.adapter.check().ok is None
+    assert rig.adapter.check().unanswered
 
 
 def test_get_json(rig):

@@ -104,8 +104,15 @@ def test_a_bad_domain_is_named(pasted):
         (200, {"domain": {"state": "unverified"}}, False),
         (200, {"domain": {"state": "active", "is_disabled": True}}, False),
         (404, {"message": "Domain not found"}, False),
-        (403, {"message": "Forbidden"}, None),
     ],
 )
 def test_check(rig, status, body, ok):
     assert rig.check(status, body).ok is ok
+
+
+@pytest.mark.parametrize("status", [401, 403])
+def test_check_tells_a_sending_only_key_from_a_wrong_one(rig, status):
+    check = rig.check(status, "Forbidden")
+    assert (check.ok, check.unanswered, rig.server.received) == (None, False, [])
+    rig.server.secret = "another"
+    assert rig.check(status, "Forbidden").ok is False

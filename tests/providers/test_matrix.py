@@ -19,7 +19,6 @@ ROWS = {
     "Empty attachment": lambda c: c.mime or c.empty_attachments,
     "Executable attachment": lambda c: not c.refused_extensions,
     "Repeated header": lambda c: c.mime or c.repeated_headers,
-    "Non-ASCII before the @": lambda c: c.eai,
     "Recipients apart from the headers": lambda c: c.envelope,
     "Separate bounce address": lambda c: c.envelope_sender,
     "Known to keep the Message-ID": lambda c: c.own_message_id,

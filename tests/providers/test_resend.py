@@ -135,9 +135,12 @@ def test_objections(rig, fields, reason):
     assert reason in rig.adapter.objection(make_mail(**fields))
 
 
-def test_an_attachment_of_no_particular_type_is_not_dropped(rig):
-    payload = rig.payload(make_mail(attachments=[("a.csv", BINARY, "application/octet-stream")]))
-    assert payload["attachments"] == [{"filename": "a.csv", "content": b64encode(BINARY).decode()}]
+@pytest.mark.parametrize(
+    ("name", "subtype"), [("a.csv", "octet-stream"), ("a.csv.gz", "gzip"), ("a.tar.gz", "x-tar")]
+)
+def test_a_type_that_resend_might_find_contradictory_is_left_to_it(rig, name, subtype):
+    payload = rig.payload(make_mail(attachments=[(name, BINARY, f"application/{subtype}")]))
+    assert payload["attachments"] == [{"filename": name, "content": b64encode(BINARY).decode()}]
 
 
 def test_labels_that_do_not_fit_are_named(rig):

@@ -1,5 +1,5 @@
 import time
-from base64 import b64encode
+from base64 import b64decode, b64encode
 
 import pytest
 
@@ -75,17 +75,38 @@ def test_bodies_go_in_the_order_that_sendgrid_demands(rig):
     assert types == ["text/plain", "text/html", "text/x-amp-html"]
 
 
-def test_ascii_text_needs_no_charset(rig):
-    payload = rig.payload(make_mail(attachments=[("a.csv", "a,b\n", "text/csv")]))
-    assert payload["attachments"][0]["type"] == "text/csv"
+@pytest.mark.parametrize(
+    ("content", "given", "sent", "is_noted"),
+    [
+        ("a,b\r\n", "text/csv", "text/csv", False),
+        ("é,b\r\n", "text/csv", "application/octet-stream", True),
+        ("METHOD:REQUEST\r\n", "text/calendar; method=REQUEST", "text/calendar", True),
+    ],
+)
+def test_a_text_file_keeps_its_bytes_under_a_type_with_no_parameters(
+    rig, content, given, sent, is_noted
+):
+    result = rig.send(make_mail(attachments=[("a", content, given)]))
+    (item,) = rig.server.received[0].payload["attachments"]
+    assert (item["type"], b64decode(item["content"])) == (sent, content.encode())
+    assert (f"sent as {sent}" in result.note) == bool(result.note) == is_noted
+
+
+def test_an_invitation_as_an_alternative(rig):
+    mail = make_mail(alternatives=[("METHOD:REQUEST\n", "text/calendar; method=REQUEST")])
+    assert rig.payload(mail)["content"][1] == {"type": "text/calendar", "value": "METHOD:REQUEST\n"}
+
+
+def test_a_non_ascii_file_name_is_encoded_for_the_header_it_is_copied_into(rig):
+    payload = rig.payload(make_mail(attachments=[("reçu.pdf", BINARY, "application/pdf")]))
+    assert payload["attachments"][0]["filename"] == "=?utf-8?b?cmXDp3UucGRm?="
 
 
 @pytest.mark.parametrize(
     ("fields", "reason"),
     [
-        ({"attachments": [("reçu.pdf", BINARY, "application/pdf")]}, "reçu.pdf"),
-        ({"attachments": [("a.csv", "é\n", "text/csv")]}, "application/octet-stream"),
-        ({"attachments": [part("text/calendar", b"x", params={"method": "REQUEST"})]}, "method"),
+        ({"attachments": [part("text/plain", "é".encode(), Content_ID="<a>")]}, "inline text"),
+        ({"alternatives": [("a \nb", "text/enriched; format=flowed")]}, "flowed"),
         ({"attachments": [("a.pdf", b"", "application/pdf")]}, "empty attachment"),
         ({"headers": {"X-SG-ID": "1"}}, "X-SG-ID"),
         ({"subject": ""}, "no subject"),
@@ -136,4 +157,6 @@ def test_the_reset_is_a_unix_time_on_the_servers_clock(rig):
 
 def test_check_needs_the_scope_to_send(rig):
     assert rig.check(200, {"scopes": ["stats.read"]}).ok is False
+    refused = rig.check(403, errors("access forbidden"))
+    assert (refused.ok, refused.unanswered) == (None, False)
     assert "billing" in rig.check(401, errors("Maximum credits exceeded")).detail

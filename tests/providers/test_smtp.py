@@ -223,12 +223,11 @@ def test_a_message_over_size_is_not_transmitted(server, connect):
 
 
 def test_extensions_are_asked_for_where_needed_and_offered(server, connect):
-    eai = replace(plain_mail(), recipients=("änne@example.com",), raw="A: b\r\n\r\nü\r\n".encode())
-    connect().send(eai, "key")
-    assert server.received[0].parameters == ("SIZE=12", "BODY=8BITMIME", "SMTPUTF8")
+    mail = replace(plain_mail(), raw="A: b\r\n\r\nü\r\n".encode())
+    connect().send(mail, "key")
+    assert server.received[0].parameters == ("SIZE=12", "BODY=8BITMIME")
     server.script("ehlo", "502 What?", times=None)
-    assert "lacks SMTPUTF8" in connect().send(eai, "key").error
-    connect().send(replace(eai, recipients=(ANN,)), "key")
+    connect().send(mail, "key")
     assert server.received[1].parameters == ()
 
 
