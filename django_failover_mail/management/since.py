@@ -21,7 +21,7 @@ _UNITS = {
     for name in names.split()
 }
 _SPAN = re.compile(rf"(\d+(?:\.\d+)?) ?({'|'.join(_UNITS)})(?![a-z]) ?")
-_CLOCK = re.compile(r"(.*?),?[ t](\d\d?:\d\d.*)")
+_CLOCK = re.compile(r"(.*?)(?:,? (?=\d\d?:\d\d)|(?<=\d)t)(\d.*)")
 _NUMERIC = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})")
 _DATE_FORMATS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 _UNREADABLE = "is not a time. Write a span such as 2h or 3d, or 2026-03-04, or 2026-03-04T15:30"
@@ -59,6 +59,8 @@ def _moment(text: str) -> datetime:
         raise ValueError(f"needs a unit. Write {text}h for hours or {text}d for days")
     day, clock = match.groups() if (match := _CLOCK.fullmatch(text)) else (text, str(time()))
     clock = re.sub(r" ?(utc|gmt|z)$", "Z", clock)
+    # ISO 8601's 15, 1530 and 153000, which Python reads only from 3.11.
+    clock = re.sub(r"^(\d\d)(\d\d)?(\d\d)?(?![\d:])", lambda m: ":".join(m.groups("00")), clock)
     iso, moment = f"{_day(day)}T{clock}", None
     with suppress(ValueError):
         moment = parse_datetime(iso)

@@ -6,7 +6,7 @@ from django.core.management import call_command
 from django.utils import timezone
 
 from django_failover_mail.models import Message
-from tests.standins.dns import dns_server, no_system_resolver  # noqa: F401
+from tests.standins.dns import dns_server  # noqa: F401
 
 
 @pytest.fixture

@@ -84,7 +84,13 @@ def test_long_work_shows_progress(run, stored, monkeypatch):
     assert run.errors == "So far: 1 message.\nSo far: 2 messages.\n"
 
 
-@pytest.mark.parametrize("days", ["-1", "soon", "", "1e9", "99999999"])
+@pytest.mark.parametrize("days", [" 30 ", "30d", "30 Days", 30])
+def test_spellings_of_days(run, stored, days):
+    stored(days=29), stored(days=31)
+    assert "Deleted 1 message that" in run("purge_mail", days=days)
+
+
+@pytest.mark.parametrize("days", ["-1", "soon", "", "d", "30h", "1e9", "99999999"])
 def test_bad_days_delete_nothing(run, stored, days):
     stored(days=91)
     with pytest.raises(CommandError, match="--days must be a whole number"):

@@ -39,7 +39,7 @@ def test_repeating_it_changes_nothing(set_provider):
 
 def test_what_is_not_given_stays(set_provider):
     set_provider(*RELAY, *SECRET, "--rate-limit", "5", "--sender-domains", "a.test")
-    assert "relay: enabled." in set_provider(" Relay ", "--disable")
+    assert "relay: disabled." in set_provider(" Relay ", "--disable")
     set_provider("relay", "-o", "username=other", "--rate-limit", "", "--sender-domains", "")
     provider = Provider.objects.get()
     assert (provider.enabled, provider.rate_limit, provider.sender_domains) == (False, None, [])
@@ -65,6 +65,26 @@ def test_a_new_destination_needs_the_secret_again(set_provider, change):
         set_provider("relay", *change)
     assert everything() == before
     assert "Updated" in set_provider("relay", *change, *SECRET)
+
+
+def test_a_new_host_and_port_replace_the_old_port(set_provider):
+    set_provider(*RELAY)
+    for host, port in [("x.test:26", 26), ("y.test", 26), ("::1", 26), ("[::1]:27", 27)]:
+        set_provider("relay", "-o", f"host={host}")
+        assert Provider.objects.get().options["port"] == port
+    with pytest.raises(CommandError, match="one place"):
+        set_provider("relay", "-o", "host=x.test:26", "-o", "port=28")
+
+
+def test_options_that_are_no_dict_can_be_replaced(set_provider):
+    Provider.objects.create(name="relay", kind="smtp", options=["host"])
+    set_provider(*RELAY)
+    assert Provider.objects.get().options["host"] == "smtp.relay.test"
+
+
+def test_enable_and_disable_contradict(set_provider):
+    with pytest.raises(CommandError, match="not allowed with"):
+        set_provider(*RELAY, "--enable", "--disable")
 
 
 def test_no_secret_removes_it(set_provider):

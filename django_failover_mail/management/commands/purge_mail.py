@@ -1,3 +1,4 @@
+import re
 from datetime import timedelta
 from typing import Any
 
@@ -37,7 +38,8 @@ exit codes:
         add("--dry-run", action="store_true", help="Count the mail, and change nothing.")
 
     def handle(self, *, bodies_only: bool, dry_run: bool, **options: Any) -> None:
-        days = whole_number("--days", options["days"], 0, MAX_DAYS)
+        given = re.sub(r"(?i)(?<=\d) ?d(ays?)?\s*$", "", str(options["days"]))  # 30d, like --since
+        days = whole_number("--days", given, 0, MAX_DAYS)
         before = timezone.now() - timedelta(days=days)
         done = purgeable(before, bodies_only=bodies_only).count() if dry_run else 0
         try:

@@ -4,7 +4,6 @@ import sys
 from argparse import SUPPRESS
 from contextlib import suppress
 from getpass import getpass
-from math import isfinite
 from typing import Any
 
 from django.core.exceptions import ValidationError
@@ -14,6 +13,7 @@ from django.views.decorators.debug import sensitive_variables
 from ...models import Provider
 from ...models.database import write_transaction
 from ...providers import ADAPTERS
+from ...providers.smtp_options import split_host
 from ..base import MailCommand, UsageError, whole_number
 from ..smtp_settings import read_smtp_settings
 
@@ -66,8 +66,9 @@ exit codes:
         add("--from-settings", action="store_true", help="Copy EMAIL_*, or SMTP from MAILERS.")
         add("--mailer", metavar="ALIAS", help="Which entry of MAILERS, if several use SMTP.")
         add("--position", metavar="N", help="Its place in the order, from 1. A new one goes last.")
-        add("--enable", dest="enabled", action="store_true", default=None, help="Use it for mail.")
-        add("--disable", dest="enabled", action="store_false", default=None, help="Stop using it.")
+        turn = parser.add_mutually_exclusive_group().add_argument
+        turn("--enable", dest="enabled", action="store_const", const=True, help="Use it for mail.")
+        turn("--disable", dest="enabled", action="store_const", const=False, help="Stop using it.")
         add("--retries", metavar="N", help="Further tries here before moving on.")
         add("--timeout", metavar="SECONDS", help="How long to wait for an answer.")
         add("--rate-limit", metavar="N", help='Messages a second, or "" for no limit.')
@@ -87,7 +88,7 @@ exit codes:
             given["kind"], given["timeout"] = "smtp", given["timeout"] or smtp.timeout
             secret = smtp.password if secret is None else secret
             # Django logs in only if it has a password too.
-            options = {**smtp.options, **({} if secret else {"username": ""}), **options}
+            options = overlay({**smtp.options, **({} if secret else {"username": ""})}, options)
         place = given["position"]
         place = None if place is None else whole_number("--position", place, 1)
         with write_transaction():
@@ -103,7 +104,9 @@ exit codes:
         if is_new:
             self.say(f"Created provider {name}. Run check_mail to test it.")
         elif changed:
-            self.say(f"Updated provider {name}: {', '.join(changed).replace('encrypted_', '')}.")
+            state = "enabled" if provider.enabled else "disabled"
+            words = {"encrypted_secret": "secret", "enabled": state}
+            self.say(f"Updated provider {name}: {', '.join(words.get(c, c) for c in changed)}.")
         else:
             self.say(f"Provider {name} is unchanged.")
 
@@ -140,6 +143,15 @@ def read_options(pairs: list[str]) -> dict[str, str]:
 
 
 @sensitive_variables()
+def overlay(old: Any, new: dict[str, Any]) -> dict[str, Any]:
+    """The new options over the old. A new ``host:port`` replaces the old port too."""
+    with suppress(ValidationError):
+        if split_host(str(new.get("host")))[2]:
+            new = {"port": None, **new}
+    return {**old, **new} if isinstance(old, dict) else new
+
+
+@sensitive_variables()
 def configure(
     provider: Provider, given: dict[str, Any], options: dict[str, Any], secret: str | None
 ) -> None:
@@ -157,14 +169,11 @@ def configure(
         # Options that are left alone are not judged, so that a broken provider can be disabled.
         if options or kind != provider.kind:
             kept = provider.options if kind == provider.kind else {}
-            provider.kind, provider.options = kind, adapter.clean_options({**kept, **options})
+            provider.kind, provider.options = kind, adapter.clean_options(overlay(kept, options))
         provider.full_clean(validate_unique=False)
     except ValidationError as error:
         faults = (f"{name}: {' '.join(texts)}" for name, texts in error.message_dict.items())
         raise UsageError("\n".join(faults)) from None
-    for field in ("timeout", "rate_limit"):  # the validators let "nan" and "inf" through
-        if not isfinite(getattr(provider, field) or 0):
-            raise UsageError(f"{field}: Enter a number.")
     if secret is None and provider.encrypted_secret and destination(provider) != old_destination:
         raise UsageError(
             f"This changes where the secret is sent, so give it again with {SECRET_FLAGS}, "
@@ -180,7 +189,7 @@ def configure(
 def destination(provider: Provider) -> list[Any]:
     if not (adapter := ADAPTERS.get(provider.kind)):
         return []
-    options = provider.options
+    options = provider.options if isinstance(provider.options, dict) else {}
     with suppress(ValidationError):
         options = adapter.clean_options(options)
     return [provider.kind, *map(options.get, adapter.destination_options)]
