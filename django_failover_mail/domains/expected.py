@@ -68,28 +68,29 @@ _SMTP_HOSTS = {
 }
 
 
+def _option(check: DomainCheck, name: str) -> str:
+    options = check.provider.options
+    return str(options.get(name, "")) if isinstance(options, dict) else ""
+
+
 def _service(check: DomainCheck) -> str:
-    kind, options = check.provider.kind, check.provider.options
+    kind = check.provider.kind
     if kind == "django":
-        path = str(options.get("backend", "")).split(".")
+        path = _option(check, "backend").split(".")
         return path[2] if path[:2] == ["anymail", "backends"] and len(path) > 2 else ""
     if kind != "smtp":
         return kind
-    host = domain_of(str(options.get("host", "")))
+    host = domain_of(_option(check, "host"))
     if host.startswith("email-smtp") and within(host, "amazonaws.com"):
         return "amazon_ses"
     return next((name for parent, name in _SMTP_HOSTS.items() if within(host, parent)), kind)
 
 
-def sending_domain(check: DomainCheck) -> str:
-    """The domain that the provider signs as. Mailgun's is fixed, whatever From says."""
-    fixed = check.provider.options.get("domain", "") if check.provider.kind == "mailgun" else ""
-    return domain_of(str(fixed)) or check.domain
-
-
 def assume(check: DomainCheck) -> Expected:
     """The provider's usual records, corrected by whatever the operator has entered."""
-    domain = sending_domain(check)
+    # Mailgun signs as a fixed domain, whatever From says.
+    fixed = _option(check, "domain") if check.provider.kind == "mailgun" else ""
+    domain = domain_of(fixed) or check.domain
     usual = _usual(_service(check), domain)
     expected = replace(usual, signing_domain=domain)
     if check.selectors:

@@ -43,7 +43,7 @@ class Finding:
     def explanation(self) -> str:
         text = gettext(self.text) % self.values
         if self.stale:
-            return f"{text} {gettext('This is an earlier result: the last check got no answer.')}"
+            text += " " + gettext("This is an earlier result: the last check got no answer.")
         return text
 
 

@@ -2,7 +2,7 @@ import pytest
 
 from django_failover_mail.domains import Report, check_domains
 from django_failover_mail.models import Provider
-from tests.standins.dns import dns_server, no_system_resolver  # noqa: F401
+from tests.standins.dns import dns_server  # noqa: F401
 
 
 @pytest.fixture

@@ -127,3 +127,10 @@ def test_any_bytes_in_a_record_can_be_stored(healthy, check, dns_server):
 def test_a_provider_is_not_checked_for_domains_it_does_not_serve(healthy):
     healthy.sender_domains = ["other.test"]
     assert check_domains(["example.com"], [healthy]) == []
+
+
+@pytest.mark.parametrize("kind", ["smtp", "django", "mailgun"])
+def test_options_that_are_no_dict_do_not_stop_the_check(healthy, check, kind):
+    healthy.kind, healthy.options = kind, ["host"]
+    healthy.save()
+    assert check().dmarc.verdict == "pass"
