@@ -73,7 +73,8 @@ def weak_spots(providers: list[Provider]) -> Iterator[Alert]:
 
 
 def _no_provider() -> Alert:
-    return Alert("bad", _("No provider is enabled."), _("All mail fails until you add one."))
+    detail = _("All mail fails until you add or enable one.")
+    return Alert("bad", _("No provider is enabled."), detail)
 
 
 def _carries(provider: Provider) -> Capabilities:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from django.contrib import admin
-from django.contrib.admin.views.main import ChangeList
+from django.contrib.admin.helpers import AdminForm
 from django.core.exceptions import PermissionDenied
 from django.db import connections, models, transaction
-from django.http import Http404, HttpRequest
+from django.http import Http404, HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
 
@@ -20,6 +20,11 @@ else:
     class ModelAdmin(admin.ModelAdmin):
         def __class_getitem__(cls, model):
             return cls
+
+
+def require(permission: bool) -> None:
+    if not permission:
+        raise PermissionDenied
 
 
 class ConsoleAdmin(ModelAdmin[M]):
@@ -58,17 +63,22 @@ class ConsoleAdmin(ModelAdmin[M]):
         # data a letter at a time, and scan the table to do it.
         return any(lookup == getattr(spec, "parameter_name", None) for spec in self.list_filter)
 
-    def get_changelist_instance(self, request: HttpRequest) -> ChangeList:
-        changelist = super().get_changelist_instance(request)
-        changelist.title = str(self.opts.verbose_name_plural).capitalize()
-        return changelist
+    def list_context(self, request: HttpRequest) -> dict[str, Any]:
+        """What the list shows beside its rows. Not worked out for a refusal or a redirect."""
+        return {}
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        response = super().changelist_view(request, extra_context)
+        if isinstance(response, TemplateResponse) and response.context_data:
+            title = str(self.opts.verbose_name_plural).capitalize()
+            response.context_data.update(self.list_context(request), title=title)
+        return response
 
     def permitted_object(
         self, request: HttpRequest, pk: int, allowed: Callable[[HttpRequest, M | None], bool]
     ) -> M:
         found = self.get_object(request, str(pk))
-        if not allowed(request, found):
-            raise PermissionDenied
+        require(allowed(request, found))
         if found is None:
             raise Http404
         return found
@@ -83,5 +93,10 @@ class ConsoleAdmin(ModelAdmin[M]):
             "has_view_permission": self.has_view_permission(request),
             **context,
         }
-        name = f"admin/failover_mail/{self.opts.model_name}/{template}.html"
-        return TemplateResponse(request, name, context)
+        return TemplateResponse(request, f"admin/failover_mail/{template}.html", context)
+
+    def form_page(
+        self, request: HttpRequest, form: Any, template: str = "form", **context: Any
+    ) -> TemplateResponse:
+        adminform = AdminForm(form, [(None, {"fields": list(form.fields)})], {})
+        return self.page(request, template, adminform=adminform, **context)

@@ -29,7 +29,7 @@ class Content:
     def __init__(self, message: Message) -> None:
         self.problem = ""
         try:
-            self.fields = fields = _with_body(message).mail.fields
+            self.fields = fields = message.mail.fields
         except ValueError as error:
             self.problem = str(error)
             return
@@ -43,7 +43,7 @@ class Content:
 
 def preview(message: Message) -> HttpResponse:
     try:
-        fields = _with_body(message).mail.fields
+        fields = message.mail.fields
     except ValueError as error:
         raise Http404(str(error)) from error
     if (html := _html_of(fields)) is None:
@@ -68,19 +68,13 @@ def preview(message: Message) -> HttpResponse:
 
 
 def download(message: Message) -> HttpResponse:
-    if not _with_body(message).raw:
+    if not message.raw:
         raise Http404("The message's body has been purged.")
     headers = {
         "Content-Disposition": f'attachment; filename="message-{message.pk}.eml"',
         "X-Content-Type-Options": "nosniff",
     }
     return HttpResponse(bytes(message.raw), "message/rfc822", headers=headers)
-
-
-def _with_body(message: Message) -> Message:
-    # Left to itself, Django would load deferred fields from a replica, which may lag.
-    message.refresh_from_db(using=message._state.db, fields=["raw", "extras"])
-    return message
 
 
 def _html_of(fields: Fields) -> str | None:

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.contrib import admin, messages
-from django.contrib.admin.helpers import AdminForm
-from django.core.exceptions import PermissionDenied
-from django.forms import BaseForm
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.decorators import method_decorator
 from django.utils.translation import gettext
@@ -17,8 +14,9 @@ from django.views.decorators.http import require_POST
 from ..conf import get_settings
 from ..domains import Report, Verdict, check_domains, domains_in_use, grid, sending_domains
 from ..models import DomainCheck, Provider
-from .base import ConsoleAdmin
+from .base import ConsoleAdmin, require
 from .domain_forms import HintsForm, NewDomainForm
+from .wording import ago
 
 PATIENCE = 20  # web servers commonly end a request after 30 seconds
 
@@ -37,6 +35,10 @@ class Cell:
         return self.report.verdict(self.check.domain)
 
     @property
+    def checked(self) -> str:
+        return ago(self.check.checked_at.timestamp()) if self.check.checked_at else ""
+
+    @property
     def is_stale(self) -> bool:
         return any(finding.stale for finding in self.report.findings.values())
 
@@ -53,10 +55,8 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
             "cell": ("<str:domain>/through/<int:provider_id>/", self.cell_view),
         }
 
-    def changelist_view(
-        self, request: HttpRequest, extra_context: dict[str, Any] | None = None
-    ) -> HttpResponse:
-        _require(self.has_view_or_change_permission(request))
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        require(self.has_view_or_change_permission(request))
         providers = list(Provider.objects.all())
         rows = {
             domain: [check and self._cell(check) for check in checks]
@@ -67,7 +67,7 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
         gated = get_settings().require_verified_domain
         return self.page(
             request,
-            "grid",
+            "domaincheck/grid",
             title=gettext("Sending domains"),
             original=gettext("All"),  # the last breadcrumb
             providers=providers,
@@ -81,10 +81,8 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
             **(extra_context or {}),
         )
 
-    def add_view(
-        self, request: HttpRequest, form_url: str = "", extra_context: dict[str, Any] | None = None
-    ) -> HttpResponse:
-        _require(self.has_add_permission(request))
+    def add_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        require(self.has_add_permission(request))
         form = NewDomainForm(request.POST if request.method == "POST" else None)
         if form.is_valid():
             domains = [form.cleaned_data["domain"]]
@@ -93,24 +91,22 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
                 return HttpResponseRedirect(self.url("changelist"))
             text = gettext("No provider serves it. Add a provider, or widen one's sender domains.")
             form.add_error("domain", text)
-        title = gettext("Add sending domain")
-        return self.page(request, "add", title=title, add=True, adminform=_admin_form(form))
+        title, submit = gettext("Add sending domain"), gettext("Add and check")
+        return self.form_page(request, form, title=title, submit=submit, add=True)
 
     def change_view(
-        self,
-        request: HttpRequest,
-        object_id: str,
-        form_url: str = "",
-        extra_context: dict[str, Any] | None = None,
+        self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any
     ) -> HttpResponse:
         """Where the admin's "Recent actions" lead."""
-        _require(self.has_view_or_change_permission(request))
+        require(self.has_view_or_change_permission(request))
         check = self.get_object(request, object_id)
         return HttpResponseRedirect(self._cell(check).url if check else self.url("changelist"))
 
+    delete_view = change_view  # the stock page would bypass remove_view's guard
+
     def cell_view(self, request: HttpRequest, domain: str, provider_id: int) -> HttpResponse:
         may_change, posted = self.has_change_permission(request), request.method == "POST"
-        _require(may_change if posted else self.has_view_or_change_permission(request))
+        require(may_change if posted else self.has_view_or_change_permission(request))
         providers = list(Provider.objects.all())
         chosen = [provider for provider in providers if provider.pk == provider_id]
         check = grid([domain], chosen)[domain][0] if chosen else None
@@ -128,19 +124,19 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
         for field in form.fields.values():
             field.disabled = not may_change
         names = {"domain": domain, "provider": check.provider}
-        return self.page(
+        return self.form_page(
             request,
-            "cell",
+            form,
+            "domaincheck/cell",
             title=gettext("%(domain)s through %(provider)s") % names,
             original=check,
             cell=cell,
-            adminform=_admin_form(form),
-            may_change=may_change,
+            submit=may_change and gettext("Save and check"),
         )
 
     @method_decorator(require_POST)
     def check_view(self, request: HttpRequest) -> HttpResponse:
-        _require(self.has_change_permission(request))
+        require(self.has_change_permission(request))
         providers, only = list(Provider.objects.all()), request.POST.get("domain")
         domains = [domain for domain in sending_domains(providers) if only in (None, domain)]
         self._check(request, domains, providers)
@@ -148,7 +144,7 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
 
     @method_decorator(require_POST)
     def remove_view(self, request: HttpRequest) -> HttpResponse:
-        _require(self.has_delete_permission(request))
+        require(self.has_delete_permission(request))
         domain = request.POST.get("domain", "").replace("\0", "")
         checks = DomainCheck.objects.filter(domain=domain)
         # Without its results, REQUIRE_VERIFIED_DOMAIN would fail the domain's mail.
@@ -177,12 +173,3 @@ class DomainCheckAdmin(ConsoleAdmin[DomainCheck]):
             is_fine = counts[Verdict.PASS] == len(cells) and not stale
             self.message_user(request, text, messages.SUCCESS if is_fine else messages.WARNING)
         return checks
-
-
-def _require(permission: bool) -> None:
-    if not permission:
-        raise PermissionDenied
-
-
-def _admin_form(form: BaseForm) -> AdminForm:
-    return AdminForm(form, [(None, {"fields": list(form.fields)})], {})  # type: ignore[arg-type]

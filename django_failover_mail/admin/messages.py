@@ -7,10 +7,8 @@ from django.contrib import admin, messages
 from django.contrib.admin.templatetags.admin_urls import add_preserved_filters
 from django.contrib.admin.utils import unquote
 from django.contrib.admin.views.main import ChangeList
-from django.core.exceptions import PermissionDenied
 from django.db.models import QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
-from django.template.response import TemplateResponse
 from django.utils import timezone
 from django.utils.decorators import method_decorator
 from django.utils.formats import date_format
@@ -25,7 +23,7 @@ from ..models import IdempotencyKey, Message, Provider
 from ..routing.status import Status
 from . import content
 from .alerts import outages
-from .base import ConsoleAdmin
+from .base import ConsoleAdmin, require
 from .message_list import AcceptedByFilter, FlagFilter, MessageList, PeriodFilter, StatusFilter
 from .overview import overview
 from .timeline import Timeline, route_of, what_next
@@ -36,12 +34,7 @@ from .wording import from_now, without_links
 def _bulk_action(name: str, description: Any) -> Callable[..., None]:
     @admin.action(description=description, permissions=["steer"])
     def action(self: "MessageAdmin", request: HttpRequest, queryset: QuerySet[Message]) -> None:
-        ids = list(queryset.values_list("id", flat=True))
-        # As with resend_failed, only mail that was picked out goes to addresses refused for good.
-        picked = not self.action_form.base_fields["select_across"].clean(
-            request.POST.get("select_across")
-        )
-        self.steer(request, TRANSITIONS[name], ids, force=picked)
+        self.steer(request, TRANSITIONS[name], list(queryset.values_list("id", flat=True)))
 
     return action
 
@@ -101,14 +94,8 @@ class MessageAdmin(ConsoleAdmin[Message]):
     ) -> tuple[QuerySet[Message], bool]:
         return queryset, False
 
-    def changelist_view(
-        self, request: HttpRequest, extra_context: dict[str, Any] | None = None
-    ) -> HttpResponse:
-        response = super().changelist_view(request, extra_context)
-        if isinstance(response, TemplateResponse) and response.context_data:
-            providers = list(Provider.objects.all())
-            response.context_data["alerts"] = outages(providers, delivery.queue_status())
-        return response
+    def list_context(self, request: HttpRequest) -> dict[str, Any]:
+        return {"alerts": outages(list(Provider.objects.all()), delivery.queue_status())}
 
     @admin.display(description=_("subject"))
     def summary(self, message: Message) -> str:
@@ -144,21 +131,15 @@ class MessageAdmin(ConsoleAdmin[Message]):
 
     @method_decorator(require_safe)
     def overview_view(self, request: HttpRequest) -> HttpResponse:
-        if not self.has_view_permission(request):
-            raise PermissionDenied
-        title = gettext("Overview")
-        return self.page(request, "overview", title=title, original=title, **overview(request))
+        require(self.has_view_permission(request))
+        title, figures = gettext("Overview"), overview(request)
+        return self.page(request, "message/overview", title=title, original=title, **figures)
 
     def change_view(
-        self,
-        request: HttpRequest,
-        object_id: str,
-        form_url: str = "",
-        extra_context: dict[str, Any] | None = None,
+        self, request: HttpRequest, object_id: str, form_url: str = "", extra_context: Any = None
     ) -> HttpResponse:
         message = self.get_object(request, unquote(object_id))
-        if request.method not in ("GET", "HEAD") or not self.has_view_permission(request, message):
-            raise PermissionDenied
+        require(request.method in ("GET", "HEAD") and self.has_view_permission(request, message))
         if message is None:
             self.message_user(request, gettext("No such message. Was it purged?"), messages.WARNING)
             return HttpResponseRedirect(self.url("changelist"))
@@ -168,7 +149,7 @@ class MessageAdmin(ConsoleAdmin[Message]):
         transitions = TRANSITIONS if self.has_steer_permission(request, message) else {}
         return self.page(
             request,
-            "detail",
+            "message/detail",
             title=message.subject.strip() or gettext("(no subject)"),
             original=message,
             reason=message.reason if may_read else without_links(message.reason),
@@ -204,7 +185,7 @@ class MessageAdmin(ConsoleAdmin[Message]):
             text = gettext("No enabled provider is named “%s”. Choose another.") % provider
             self.message_user(request, text, messages.ERROR)
         else:
-            self.steer(request, TRANSITIONS[name], [pk], provider=provider)
+            self.steer(request, TRANSITIONS[name], [pk], provider=provider, force=True)
         filters: Any = {"preserved_filters": self.get_preserved_filters(request), "opts": self.opts}
         return HttpResponseRedirect(add_preserved_filters(filters, self.url("change", pk)))
 

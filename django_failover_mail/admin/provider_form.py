@@ -149,7 +149,7 @@ def _uncleaned(name: str, field: forms.Field) -> forms.Field:
         widget.attrs.update({"rows": 4, "class": "vLargeTextField"})
     else:
         is_number = isinstance(widget, forms.NumberInput)
-        widget.attrs.update({"class": "vIntegerField" if is_number else "vTextField"})
+        widget.attrs.update({"class": "vBigIntegerField" if is_number else "vTextField"})
         widget.attrs.update({"autocomplete": "off", "spellcheck": "false"})
     return forms.CharField(
         label=field.label or capfirst(name.replace("_", " ")),

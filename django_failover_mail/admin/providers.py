@@ -5,11 +5,9 @@ from contextlib import closing
 from typing import Any
 
 from django.contrib import admin, messages
-from django.contrib.admin.helpers import AdminForm
 from django.core.exceptions import BadRequest
 from django.forms import ModelForm
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
-from django.template.response import TemplateResponse
 from django.utils.decorators import method_decorator
 from django.utils.html import format_html_join
 from django.utils.translation import gettext
@@ -46,19 +44,14 @@ class ProviderAdmin(ConsoleAdmin[Provider]):
             "switch": ("<int:pk>/switch/", self.switch_view),
         }
 
-    def changelist_view(
-        self, request: HttpRequest, extra_context: dict[str, Any] | None = None
-    ) -> HttpResponse:
-        response = super().changelist_view(request, extra_context)
-        if isinstance(response, TemplateResponse) and response.context_data:
-            providers, traffic = list(self.get_queryset(request)), Traffic()
-            response.context_data.update(
-                rows=rows_for(providers, traffic),
-                traffic=traffic,
-                alerts=list(weak_spots(providers)),
-                may_change=self.has_change_permission(request),
-            )
-        return response
+    def list_context(self, request: HttpRequest) -> dict[str, Any]:
+        providers, traffic = list(self.get_queryset(request)), Traffic()
+        return {
+            "rows": rows_for(providers, traffic),
+            "traffic": traffic,
+            "alerts": list(weak_spots(providers)),
+            "may_change": self.has_change_permission(request),
+        }
 
     # The form
 
@@ -176,13 +169,13 @@ class ProviderAdmin(ConsoleAdmin[Provider]):
         data = request.POST if request.method == "POST" else None
         form = TestMailForm(provider, data, initial={"to": getattr(request.user, "email", "")})
         if (message := form.send()) is None:
-            fieldsets: Any = [(None, {"fields": list(form.fields)})]
-            return self.page(
+            return self.form_page(
                 request,
-                "test_mail",
+                form,
                 title=gettext("Send a test mail through %s") % provider,
                 original=provider,
-                adminform=AdminForm(form, fieldsets, {}),  # type: ignore[arg-type]
+                intro=_("This sends a real message now, through this provider only."),
+                submit=_("Send test mail"),
             )
         self.log_change(request, provider, gettext("Sent test mail %s.") % message)
         if message.status == Status.SENT:
@@ -190,15 +183,13 @@ class ProviderAdmin(ConsoleAdmin[Provider]):
             text %= {"name": provider, "to": form.cleaned_data["to"]}
             self.message_user(request, text, messages.SUCCESS)
         else:
-            text = gettext("The test mail is %s.") % message.get_status_display()
+            text = gettext("The status of the test mail is “%s”.") % message.get_status_display()
             self.message_user(request, f"{text} {without_links(message.reason)}", messages.ERROR)
         return self._back(request, provider)
 
     def _record(self, request: HttpRequest, provider: Provider, text: str) -> None:
         self.log_change(request, provider, text)
-        self.message_user(
-            request, gettext("Provider %s:") % provider + f" {text}", messages.SUCCESS
-        )
+        self.message_user(request, f"{provider}: {text}", messages.SUCCESS)
 
     def _back(self, request: HttpRequest, provider: Provider) -> HttpResponse:
         on_form = request.POST.get("back") == "form"

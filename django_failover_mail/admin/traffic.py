@@ -13,7 +13,6 @@ from ..results import Outcome
 from .wording import span
 
 HOURS = 24
-MAX_TRIES = 50_000  # what one page may count
 CHARTED = (Outcome.ACCEPTED, Outcome.UNKNOWN, Outcome.FAILED)
 
 
@@ -39,7 +38,7 @@ class Tally:
 class Traffic:
     """The 24 hours up to ``until``, or as many of their newest tries as a page can count."""
 
-    limit = MAX_TRIES
+    limit = 50_000
 
     def __init__(self, until: datetime | None = None) -> None:
         self.until = until or timezone.now()

@@ -1,6 +1,5 @@
 """What an operator can do to messages, from the list or from a message's own page."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ from django.utils.translation import gettext, ngettext_lazy
 from django.utils.translation import gettext_lazy as _
 
 from .. import delivery
+from ..delivery.resend import worth_resending
 from ..models import Message
 from ..models.database import write_transaction
 from ..models.message import MessageQuerySet
@@ -35,15 +35,20 @@ class Transition:
         return message.status in self.statuses and (sendable or not self.requeues)
 
     def apply(
-        self, request: HttpRequest, ids: list[int], *, provider: str = "", force: bool = True
+        self, request: HttpRequest, ids: list[int], *, provider: str = "", force: bool = False
     ) -> list[int]:
-        """Change those that allow it, note it in their history, and return their ids."""
+        """Change those that allow it, note it in their history, and return their ids.
+
+        ``force`` also takes expired mail, and recipients who were refused for good.
+        """
         with write_transaction():
             rows = Message.objects.filter(id__in=ids).select_for_update().order_by("id")
-            found = rows.only("status", "replaced", "body_purged", "expires")
+            found = rows.only(
+                "status", "replaced", "body_purged", "expires", "refused", "envelope_to"
+            )
             chosen = [row for row in found if self.allows(row)]
             if not force and self.requeues:
-                chosen = [row for row in chosen if not row.expires or row.expires > time.time()]
+                chosen = worth_resending(chosen)
             ids = [row.pk for row in chosen]
             if not ids:
                 return []
@@ -67,7 +72,8 @@ TRANSITIONS = {
         ngettext_lazy("%d message was queued again.", "%d messages were queued again."),
         _(
             "Only failed, partly sent and cancelled mail can be resent, and not once it is "
-            "replaced or its body is purged. Expired mail must be chosen one by one."
+            "replaced or its body is purged. Resend mail that has expired, or was refused for "
+            "good, from its own page."
         ),
     ),
     "release": Transition(
@@ -75,7 +81,7 @@ TRANSITIONS = {
         (Status.HELD,),
         _("Released."),
         ngettext_lazy("%d message was released.", "%d messages were released."),
-        _("Only held mail can be released. Expired mail must be chosen one by one."),
+        _("Only held mail can be released. Release mail that has expired from its own page."),
     ),
     "mark_sent": Transition(
         _("Mark as sent"),

@@ -5,6 +5,7 @@ import time
 
 from django.utils.formats import number_format
 from django.utils.translation import gettext as _
+from django.utils.translation import ngettext
 
 _LINK = re.compile(r"(https?://[^\s/?#]+)[/?#]\S+", re.IGNORECASE)
 
@@ -25,7 +26,8 @@ def span(seconds: float) -> str:
         return _("%d min") % round(seconds / 60)
     if seconds < 48 * 3600:
         return _("%d h") % round(seconds / 3600)
-    return _("%d days") % round(seconds / 86400)
+    days = round(seconds / 86400)
+    return ngettext("%d day", "%d days", days) % days
 
 
 def from_now(timestamp: float) -> str:

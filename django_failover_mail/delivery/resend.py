@@ -55,9 +55,8 @@ class Batch:
 def select(selection: Selection) -> Iterator[Batch]:
     """Sort the candidates into chosen and left out, oldest first. Changes nothing."""
     room = selection.limit
-    for rows in _candidates(selection):
-        batch = Batch()
-        accepted = _accepted([row.pk for row in rows if row.refused])
+    for rows, batch in _candidates(selection):
+        accepted = _accepted(rows)
         for row in rows:
             why = _objection(row, selection, accepted[row.pk])
             if why or room == 0:
@@ -67,8 +66,12 @@ def select(selection: Selection) -> Iterator[Batch]:
             batch.refused_recipients += 0 if selection.ids else len(row.refused)
             room = room and room - 1
         yield batch
-    if selection.ids:
-        yield from _unmatched(selection)
+
+
+def worth_resending(messages: list[Message]) -> list[Message]:
+    """Those that have not expired, and still lack a recipient who was not refused for good."""
+    accepted = _accepted(messages)
+    return [message for message in messages if not _futility(message, accepted[message.pk])]
 
 
 def requeue(messages: Sequence[Message], *, via: str = "", force: bool = False) -> int:
@@ -84,17 +87,22 @@ def requeue(messages: Sequence[Message], *, via: str = "", force: bool = False) 
     return queued
 
 
-def _candidates(selection: Selection) -> Iterator[list[Message]]:
+def _candidates(selection: Selection) -> Iterator[tuple[list[Message], Batch]]:
+    """Rows to judge, with a batch that already holds the named ids that are not among them."""
     messages = _narrowed(selection).order_by("pk")
-    if selection.ids:
-        for ids in _named(selection):
-            yield _addressed(list(messages.filter(pk__in=ids)), selection.to)
-        return
+    named = sorted(set(selection.ids))
+    for start in range(0, len(named), BATCH):
+        ids, batch = named[start : start + BATCH], Batch()
+        rows = _addressed(list(messages.filter(pk__in=ids)), selection.to)
+        existing = set(Message.objects.filter(pk__in=ids).values_list("pk", flat=True))
+        for pk in sorted(set(ids) - {row.pk for row in rows}):
+            batch.left_out[LeftOut.UNMATCHED if pk in existing else LeftOut.MISSING].append(pk)
+        yield rows, batch
     messages = messages.filter(status__in=[Status.FAILED, Status.PARTIAL, Status.HELD])
     last = 0  # walking by id, a message that fails again during this run is not taken twice
-    while rows := list(messages.filter(pk__gt=last)[:BATCH]):
+    while not named and (rows := list(messages.filter(pk__gt=last)[:BATCH])):
         last = rows[-1].pk
-        yield _addressed(rows, selection.to)
+        yield _addressed(rows, selection.to), Batch()
 
 
 def _narrowed(selection: Selection) -> MessageQuerySet:
@@ -124,22 +132,9 @@ def _folded(address: str) -> str:
     return f"{mailbox}@{domain}"
 
 
-def _named(selection: Selection) -> Iterator[list[int]]:
-    ids = sorted(set(selection.ids))
-    return (ids[start : start + BATCH] for start in range(0, len(ids), BATCH))
-
-
-def _unmatched(selection: Selection) -> Iterator[Batch]:
-    for ids in _named(selection):
-        existing = set(Message.objects.filter(pk__in=ids).values_list("pk", flat=True))
-        rows = _addressed(list(_narrowed(selection).filter(pk__in=ids)), selection.to)
-        batch = Batch()
-        for pk in sorted(set(ids) - {row.pk for row in rows}):
-            batch.left_out[LeftOut.UNMATCHED if pk in existing else LeftOut.MISSING].append(pk)
-        yield batch
-
-
-def _accepted(ids: list[int]) -> dict[int, set[str]]:
+def _accepted(messages: list[Message]) -> dict[int, set[str]]:
+    """Who already has each message that has refusals too."""
+    ids = [message.pk for message in messages if message.refused]
     accepted: dict[int, set[str]] = defaultdict(set)
     attempts = DeliveryAttempt.objects.filter(message__in=ids, outcome=Outcome.ACCEPTED)
     for pk, fates in attempts.values_list("message_id", "recipients"):
@@ -162,6 +157,10 @@ def _objection(message: Message, selection: Selection, accepted: set[str]) -> Le
         return None
     if message.status == Status.HELD and not selection.include_held:
         return LeftOut.HELD
+    return _futility(message, accepted)
+
+
+def _futility(message: Message, accepted: set[str]) -> LeftOut | None:
     if message.expires is not None and message.expires <= time():
         return LeftOut.EXPIRED
     if message.refused and not set(message.recipients) - accepted - set(message.refused):

@@ -28,7 +28,10 @@ def unavailable(reason):
 
 
 @pytest.fixture
-def page(live_server, admin_client, settings, monkeypatch):
+def page(django_db_setup, live_server, admin_client, settings, monkeypatch):
+    # Started before the test database exists, the server would take SQLite for in-memory and
+    # share one connection between its threads, which can crash the interpreter.
+    assert not live_server.thread.connections_override
     path = shutil.which("chromium") or shutil.which("chromium-browser")
     if not path:
         unavailable("No chromium on the PATH.")
@@ -83,6 +86,9 @@ def test_an_operator_routes_around_an_outage_and_resends(page, backend):
 
         page.locator(".fm-tabs").get_by_text("Overview").click()
         page.locator(".fm-card", has_text="Failed").click()
+        page.wait_for_load_state()
+        # At a laptop's 1280 pixels, between both sidebars, no column is cut off.
+        assert page.locator(".results").evaluate("box => box.scrollWidth <= box.clientWidth")
         page.get_by_role("link", name="Your receipt").click()
         page.locator(".fm-step", has_text="Out of order").wait_for()
         page.get_by_role("button", name="Resend").click()

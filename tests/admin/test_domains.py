@@ -6,7 +6,7 @@ from django.db import connection
 
 from django_failover_mail.admin import domains
 from django_failover_mail.models import DomainCheck, Provider
-from tests.standins.dns import dns_server, no_system_resolver  # noqa: F401
+from tests.standins.dns import dns_server  # noqa: F401
 
 from .rows import staff, url
 
@@ -55,7 +55,7 @@ def test_from_a_failure_to_a_pass(admin_client, relay, dns, configure):
     dns.add("s2._domainkey.example.com", "TXT", "p=MIGf")
     dns.add("_dmarc.example.com", "TXT", "v=DMARC1; p=none")
     page = admin_client.post(url("domaincheck_check"), follow=True).text
-    assert "Pass: 1. Fail: 0." in page
+    assert "Pass: 1. Fail: 0." in page and re.search(r"Checked (just now|\d+ s ago)", page)
     assert "To fix" not in page and "No enabled provider" not in page
 
     dns.broken.add("*")
@@ -78,6 +78,8 @@ def test_adding_and_removing_a_domain(admin_client, relay):
     assert DomainCheck.objects.get().domain == "xn--bcher-kva.example"
     admin_client.post(url("domaincheck_check"), {"domain": "example.com"})
     assert "so it stays" in admin_client.post(remove, {"domain": "example.com"}, follow=True).text
+    in_use = DomainCheck.objects.get(domain="example.com")
+    admin_client.post(url("domaincheck_delete", in_use.pk), {"post": "yes"})
     admin_client.post(remove, {"domain": "xn--bcher-kva.example"})
     assert DomainCheck.objects.get().domain == "example.com"
 

@@ -1,5 +1,6 @@
 """What holds across the pages: permissions, escaping, static files and translation."""
 
+import ast
 import re
 import time
 from pathlib import Path
@@ -141,7 +142,9 @@ def test_pages_work_with_manifest_storage_and_hold_nothing_inline(admin_client, 
         "collectstatic", interactive=False, verbosity=0, ignore_patterns=["vendor/select2/i18n"]
     )
     row, through = story("Oops", html="<p>Hi")
-    for page in [*pages(row, through), url("provider_add"), url("provider_test", through.pk)]:
+    forms = [url("provider_add"), url("provider_test", through.pk), url("domaincheck_add")]
+    domains = [url("domaincheck_changelist"), url("domaincheck_cell", "example.com", through.pk)]
+    for page in [*pages(row, through), *forms, *domains]:
         text = admin_client.get(page).text
         assert re.search(r"failover_mail/console\.\w{12}\.css", text) or "history" in page
         assert not re.search(r"<style|\sstyle=|\son\w+=|<script(?![^>]*\ssrc=)", text), page
@@ -150,7 +153,15 @@ def test_pages_work_with_manifest_storage_and_hold_nothing_inline(admin_client, 
 def test_templates_hold_no_untranslated_words():
     root = Path(django_failover_mail.__file__).parent / "templates/admin/failover_mail"
     header_names = {"From", "To", "Cc", "Reply", "Message", "ID"}
-    for path in (*root.glob("*.html"), *root.glob("message/*"), *root.glob("provider/*")):
+    for path in root.rglob("*.html"):
         text = re.sub(r"(?s){% blocktranslate.*?{% endblocktranslate %}", "", path.read_text())
         text = re.sub(r"<[^>]*>", "", re.sub(r"{%.*?%}|{{.*?}}|{#.*?#}", "", text))
         assert set(re.findall(r"[A-Za-z]+", text)) <= header_names, path
+
+
+def test_no_translation_hides_in_an_f_string():
+    """Most releases of xgettext do not look inside one."""
+    for path in Path(django_failover_mail.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FormattedValue):
+                assert not re.search(r"(\b_|gettext\w*)\(", ast.unparse(node.value)), path

@@ -6,7 +6,7 @@ from django.contrib.admin.models import LogEntry
 from django_failover_mail.models import Message
 from tests.standins.smtp import SMTPStandIn
 
-from .rows import message, notices, provider, url
+from .rows import attempt, message, notices, provider, url
 
 pytestmark = pytest.mark.django_db
 
@@ -39,17 +39,20 @@ def test_an_action_changes_and_logs_only_what_allows_it(
     assert logged == sorted(takes)
 
 
-def test_selecting_all_spares_expired_mail_and_refused_recipients(admin_client, configure):
+@pytest.mark.parametrize("select_across", ["0", "1"])
+def test_only_its_own_page_resends_expired_or_refused_mail(admin_client, configure, select_across):
     configure(DELIVERY="queue")
+    both = {"to": "a@example.com,b@example.com", "refused": ["a@example.com"]}
     expired = message(status="failed", expires=time.time() - 1)
-    bounced = message(status="failed", to="a@example.com,b@example.com", refused=["a@example.com"])
-    message(status="cancelled")
-    on_list(admin_client, "resend", [bounced], "?status=failed", select_across="1")
-    assert list(Message.objects.queued().values_list("pk", "refused")) == [
-        (bounced.pk, ["a@example.com"])
-    ]
-    on_list(admin_client, "resend", [expired], select_across="0")
-    assert Message.objects.values_list("status", "expires").get(pk=expired.pk) == ("queued", None)
+    owed, settled = message(status="failed", **both), message(status="partial", **both)
+    attempt(settled, provider(), recipients={"b@example.com": {"status": "accepted"}})
+    response = on_list(admin_client, "resend", Message.objects.all(), select_across=select_across)
+    assert "2 messages were left alone" in notices(response)
+    queued = Message.objects.queued().values_list("pk", "refused", "expires")
+    assert list(queued) == [(owed.pk, ["a@example.com"], None)]
+    for row in (expired, settled):
+        admin_client.post(url("message_steer", row.pk, "resend"))
+        assert queued.get(pk=row.pk) == (row.pk, [], None)
 
 
 @pytest.mark.django_db(transaction=True)
