@@ -1,11 +1,17 @@
 """The email backend."""
 
-from collections.abc import Sequence
+import asyncio
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from django.core.mail import EmailMessage
 from django.core.mail.backends.base import BaseEmailBackend
+from django.db import connections
 
 from .delivery import Submission
 from .errors import InvalidMessage
@@ -29,9 +35,30 @@ class EmailBackend(BaseEmailBackend):
 
     def send_messages(self, email_messages: Sequence[EmailMessage]) -> int:
         try:
-            return Submission(fail_silently=self.fail_silently).send(email_messages, self.options)
+            submission = Submission(fail_silently=self.fail_silently)
+            return _outside_event_loop(partial(submission.send, email_messages, self.options))
         except Exception as error:
             if not self.fail_silently:
                 raise
             log_error("refused", "Mail was not sent, and fail_silently is set", error)
             return 0
+
+
+def _outside_event_loop(send: Callable[[], int]) -> int:
+    """Django's own backend works in a coroutine, by blocking it. The ORM needs another thread."""
+    # Where the ORM is allowed in a coroutine, the caller may have a transaction open in it.
+    if not _in_event_loop() or os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE"):
+        return send()
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(copy_context().run, send).result()
+        finally:
+            thread.submit(connections.close_all)
+
+
+def _in_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

@@ -152,6 +152,7 @@ overrides: dict[str, Any] = {}
 def get_settings() -> Settings:
     values, problems = read_settings()
     if problems:
+        del values  # error trackers show locals, and ENCRYPTION_KEYS is among these
         raise ImproperlyConfigured(" ".join(problems))
     has_queue = values.get("queue", "default") in (getattr(settings, "RQ_QUEUES", None) or {})
     values.setdefault("delivery", "queue" if has_queue else "inline")

@@ -55,12 +55,15 @@ class Result:
     provider_message_id: str = ""
     # Keyed by envelope address, spelled as in Mail.recipients. The others share the outcome.
     refusals: Mapping[str, Refusal] = field(default_factory=dict)
+    taken: frozenset[str] = frozenset()  # certainly accepted, though the outcome is unknown
     note: str = ""  # for instance, the tags that were left out
     unreached: bool = False  # the server refused or dropped the connection before serving it
 
     def fate(self, address: str) -> Fate:
         if refusal := self.refusals.get(address):
             return Fate.REFUSED if refusal.permanent else Fate.DEFERRED
+        if address in self.taken:
+            return Fate.ACCEPTED
         if self.outcome in (Outcome.ACCEPTED, Outcome.UNKNOWN):
             return Fate(self.outcome.value)
         if self.retryable or self.fault in (Fault.PROVIDER, Fault.BUSY):

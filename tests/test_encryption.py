@@ -1,5 +1,7 @@
 import pytest
+from django.core.exceptions import ImproperlyConfigured
 
+from django_failover_mail.conf import get_settings
 from django_failover_mail.errors import UnreadableSecret
 from django_failover_mail.models import Provider
 
@@ -19,6 +21,13 @@ def test_a_new_key_needs_the_old_one_beside_it(settings):
         _ = provider.secret
     settings.SECRET_KEY_FALLBACKS = [old]
     assert provider.secret == "re_private"
+
+
+def test_a_bad_setting_does_not_put_the_keys_in_a_traceback(configure):
+    configure(ENCRYPTION_KEYS=["hush"], LEAS=1)
+    with pytest.raises(ImproperlyConfigured) as raised:
+        get_settings()
+    assert "hush" not in repr(raised.traceback[-1].locals)
 
 
 def test_an_unreadable_secret_fails_over(add_resend, add_provider, settings):

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from logging import WARNING
 
@@ -32,7 +31,7 @@ from ..results import Outcome
 from ..routing.status import Status
 from .announce import announce_queued, announce_state
 from .draft import Draft
-from .error_mail import is_error_mail, send_unstored
+from .error_mail import is_error_mail, is_logging, send_unstored
 from .local import after_commit, leave_to_workers, make_pass
 from .parcel import Parcel
 from .roster import Roster
@@ -52,6 +51,8 @@ class Submission:
         self.fail_silently = fail_silently
         self.inline = inline or self.settings.delivery == "inline"
         self.drafts: list[Draft] = []
+        # A report that is logged inside a block is not the mail that its options were meant for.
+        self.block = None if current_block.get() and is_logging() else current_block.get()
         self.block_key_taker: Draft | None = None
         self.passed: dict[int, Parcel] = {}  # failed in the pass that this call made
 
@@ -61,7 +62,7 @@ class Submission:
         if not self.drafts:
             return 0
         nested = in_transaction() and not self.settings.testing
-        urgent = all(draft.message.is_error_mail for draft in self.drafts)
+        urgent = all(one.message.is_error_mail and not one.options.send_at for one in self.drafts)
         if urgent and nested:
             return sum(map(send_unstored, self.drafts))
         try:
@@ -71,16 +72,16 @@ class Submission:
                 raise
             return sum(map(send_unstored, self.drafts))
         receipts = [draft.receipt for draft in self.drafts if draft.receipt]
-        count = sum(one.duplicate or one.message.status != Status.FAILED for one in receipts)
+        count = sum(receipt.message.status != Status.FAILED for receipt in receipts)
         if receipts and not count and not nested:
             raise self._failure([receipt.message for receipt in receipts])
-        taker, block = self.block_key_taker, current_block.get()
+        taker, block = self.block_key_taker, self.block
         if block and taker and taker.key and taker.receipt:
             block.spent_keys.add(taker.key)
         return count
 
     def prepare(self, emails: Iterable[EmailMessage], defaults: SendOptions) -> None:
-        emails = [email for email in emails if email.recipients()]
+        emails = [email for email in emails if not _is_for_nobody(email)]
         if len(emails) > 1:
             defaults = defaults.over(SendOptions(priority=BULK_PRIORITY))
         for email in emails:
@@ -110,12 +111,10 @@ class Submission:
         own = getattr(email, "failover", None) or SendOptions()
         if not isinstance(own, SendOptions):
             raise InvalidMessage("email.failover must be a django_failover_mail.SendOptions.")
-        error_mail, block = is_error_mail(email), current_block.get()
+        error_mail, block = is_error_mail(email), self.block
         if error_mail and error_mail_muted.get():
             return
         around = block.options if block else SendOptions()
-        if error_mail:  # a report logged inside the block is not the mail that these were for
-            around = replace(around, idempotency_key=None, send_at=None, expires_at=None)
         options = own.over(around).over(defaults).cleaned()
         draft = Draft(email, options, is_error_mail=error_mail)
         if block and draft.key and own.idempotency_key is None:
@@ -190,6 +189,13 @@ class Submission:
         if len(errors) == 1:
             return errors[0]
         return AllProvidersFailed(errors or [ProviderError(messages[0].reason)])
+
+
+def _is_for_nobody(email: EmailMessage) -> bool:
+    try:
+        return not email.recipients()
+    except TypeError:
+        return False  # rendering will name the field
 
 
 def send_now(email: EmailMessage) -> Message:

@@ -158,22 +158,23 @@ class Dispatcher:
 
     def _admit(self, parcel: Parcel, provider: Provider) -> bool:
         """Whether a limited provider can take the parcel now. If not, arrange its wait."""
-        reason = f"It waits its turn at {provider.name}."
         has_lane = self.intake.uses_lanes and not parcel.message.takeovers
         from_lane = parcel.message.lane == provider.pk
-        if has_lane and not from_lane and provider.pk in self.intake.lanes:
-            pass  # others came first, and the lane sorts by priority
-        elif (free := self.pacer.free_connections(provider)) > 0:
-            if self._persist(partial(self.pacer.use_turn, provider, min(free, len(self.hand)))):
-                return True
-            if not has_lane:
-                self._delay(parcel, provider.next_slot, provider, reason)
-                return False
-        elif from_lane or not has_lane:
-            return False  # it waits in hand for a connection
-        parcel.release(reason=reason, lane=provider.pk)
-        self.intake.lanes.add(provider.pk)
-        return False
+        # Mail that is already in the lane came first, or is more urgent.
+        behind = has_lane and not from_lane and provider.pk in self.intake.lanes
+        free = self.pacer.free_connections(provider)
+        use_turn = partial(self.pacer.use_turn, provider, min(free, len(self.hand)))
+        if not behind and free > 0 and self._persist(use_turn):
+            return True
+        reason = f"It waits its turn at {provider.name}."
+        if has_lane and (free > 0 or not from_lane):
+            parcel.release(reason=reason, lane=provider.pk)
+            self.intake.lanes.add(provider.pk)
+        elif time.time() > self.intake.impatient_at:
+            parcel.release(reason=reason)
+        elif free > 0:
+            self._delay(parcel, provider.next_slot, provider, reason)
+        return False  # with no connection free, it waits in hand for one
 
     def _delay(self, parcel: Parcel, until: float, provider: Provider, reason: str) -> None:
         """Keep the parcel through a short wait; a long one is spent in the queue."""

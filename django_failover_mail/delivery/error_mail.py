@@ -7,8 +7,12 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from logging import WARNING
+from copy import copy
+from functools import partial
+from logging import WARNING, Handler
 from threading import Thread
+from traceback import walk_stack
+from typing import TypeVar
 
 from django.conf import settings
 from django.core.mail import EmailMessage
@@ -16,8 +20,10 @@ from django.db import Error as DatabaseError
 from django.db import connections, transaction
 
 from ..log import log, mute_error_mail
+from ..models import IdempotencyKey, Message
 from ..models.bulk import insert_rows
 from ..models.database import is_contention, mail_connection, persist, write_transaction
+from ..models.idempotency_key import digest_of
 from ..routing.policy import Send
 from ..routing.status import Status
 from .announce import announce_attempt, announce_state
@@ -26,6 +32,8 @@ from .parcel import Parcel
 from .roster import Roster
 from .senders import Call, Senders
 from .wakeups import wake_workers
+
+T = TypeVar("T")
 
 WAIT = 2  # seconds that the caller waits for the other connection
 RECORD_PATIENCE = 10
@@ -38,33 +46,46 @@ def is_error_mail(email: EmailMessage) -> bool:
     return {str(recipient) for recipient in email.recipients()} <= admins
 
 
+def is_logging() -> bool:
+    """Whether the caller is a log handler, as opposed to code that means to send this mail."""
+    return any(frame.f_code is Handler.handle.__code__ for frame, _ in walk_stack(None))
+
+
 def send_unstored(draft: Draft) -> bool:
     """Returns whether the mail was sent, or stored for a later pass."""
+    if first := draft.key and _read(partial(_sent_before, draft.key)):
+        draft.email.failover_receipt = Receipt(first, duplicate=True)  # type: ignore[attr-defined]
+        return True
     message, parcel = draft.message, Parcel(draft.message)
     message.pk, message.status, message.lease_until = None, Status.SENDING, math.inf
-    _make_pass(parcel, _readable_roster())
+    _make_pass(parcel, _read(Roster.read) or Roster.last_read or Roster())
     message.lease_until, message.tried = 0, True
     draft.email.failover_receipt = Receipt(message)  # type: ignore[attr-defined]
     # On SQLite the other connection may have to wait for the caller's own transaction.
-    _aside(lambda: _record(parcel), wait=0.1 if mail_connection().vendor == "sqlite" else WAIT)
-    stored = message.pk is not None and message.status != Status.FAILED
-    return stored or bool(message.provider_name)
+    wait = 0.1 if mail_connection().vendor == "sqlite" else WAIT
+    recording = _aside(partial(_record, parcel, draft.key), wait).is_alive()
+    kept = message.status != Status.FAILED and (recording or message.pk is not None)
+    return kept or bool(message.provider_name)
 
 
-def _readable_roster() -> Roster:
-    connection = mail_connection()
-    if connection.in_atomic_block:
-        if not connection.needs_rollback:
-            with suppress(DatabaseError), transaction.atomic(using=connection.alias):
-                return Roster.read()
-        _aside(Roster.read, wait=WAIT)
-    elif connection.connection is not None:
-        _aside(Roster.read, wait=WAIT)
-    return Roster.last_read or Roster()
+def _sent_before(key: str) -> Message | None:
+    live = Message.objects.without_bodies().exclude(status__in=[Status.FAILED, Status.CANCELLED])
+    return live.filter(keys=digest_of(key)).first()
+
+
+def _read(query: Callable[[], T]) -> T | None:
+    """Use the caller's connection if it works, else another. None if the database is down."""
+    connection, answers = mail_connection(), []
+    if connection.in_atomic_block and not connection.needs_rollback:
+        with suppress(DatabaseError), transaction.atomic(using=connection.alias):
+            return query()
+    if connection.in_atomic_block or connection.connection is not None:
+        _aside(lambda: answers.append(query()), WAIT)
+    return answers[0] if answers else None
 
 
 def _make_pass(parcel: Parcel, roster: Roster) -> None:
-    senders = Senders()
+    senders, longest = Senders(), parcel.settings.max_pass_delay
     try:
         while isinstance(step := parcel.advance(roster), Send):
             time.sleep(min(max(step.at - time.time(), 0), parcel.settings.max_retry_delay))
@@ -74,11 +95,10 @@ def _make_pass(parcel: Parcel, roster: Roster) -> None:
             while not (ended := senders.collect(0.1)):
                 pass
             parcel.end(provider, ended[0].result, ended[0].duration, roster)
-            if parcel.history.tries[-1].waited:  # there is no row in which to note the pause
-                others = {
-                    name: one for name, one in roster.providers.items() if one is not provider
-                }
-                roster = Roster(others, roster.verified)
+            if parcel.history.tries[-1].waited:  # the pause is noted in this copy alone
+                paused = copy(provider)
+                paused.paused_until = time.time() + min(ended[0].result.retry_after or 1, longest)
+                roster = Roster({**roster.providers, paused.name: paused}, roster.verified)
         if step and parcel.settings.can_wait:
             parcel.release(step.until, step.reason, blocked_by=step.blocked_by)
         elif step:
@@ -87,7 +107,7 @@ def _make_pass(parcel: Parcel, roster: Roster) -> None:
         senders.close()
 
 
-def _record(parcel: Parcel) -> None:
+def _record(parcel: Parcel, key: str | None) -> None:
     message = parcel.message
 
     def write() -> None:
@@ -97,6 +117,10 @@ def _record(parcel: Parcel) -> None:
                 for attempt in parcel.attempts:
                     attempt.pk, attempt.message_id = None, message.pk
                 insert_rows(parcel.attempts)
+                if key:
+                    IdempotencyKey.objects.update_or_create(
+                        digest=digest_of(key), defaults={"key": key, "message": message}
+                    )
         except DatabaseError:
             message.pk = None
             raise
@@ -109,7 +133,7 @@ def _record(parcel: Parcel) -> None:
     announce_state(message)
 
 
-def _aside(work: Callable[[], object], wait: float) -> None:
+def _aside(work: Callable[[], object], wait: float) -> Thread:
     """Do the work in another thread, which has its own database connection."""
 
     def run() -> None:
@@ -125,3 +149,4 @@ def _aside(work: Callable[[], object], wait: float) -> None:
     thread = Thread(target=run, name="failover-mail-error")
     thread.start()
     thread.join(wait)
+    return thread

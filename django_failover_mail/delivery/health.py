@@ -21,7 +21,9 @@ from .announce import announce_health
 from .wakeups import wake_workers
 
 STAMP_INTERVAL = 1  # last_success is this coarse, to spare a write for every message
+SWAP_TRIES = 20
 _CONFIGURATION = (
+    "position",
     "name",
     "kind",
     "enabled",
@@ -42,7 +44,7 @@ def record_results(provider: Provider, results: Sequence[Result], *, probed: boo
             stamps["last_success"] = now
         elif result.fault == Fault.PROVIDER:
             stamps.update(last_failure=now, last_error=result.error)
-    while True:
+    for _ in range(SWAP_TRIES):
         old = provider.breaker
         new = reduce(lambda state, result: state.after(result, now, settings), results, old)
         # A probe that taught nothing, such as one for an unknown mailbox, makes way for another.
@@ -52,10 +54,15 @@ def record_results(provider: Provider, results: Sequence[Result], *, probed: boo
         if not (current := Provider.objects.filter(pk=provider.pk).values(*vars(old)).first()):
             return
         vars(provider).update(current)
+    else:
+        return  # health is advisory, and must not hold up the recording of mail
     if new.paused_until > old.paused_until or old.health != new.health == Health.DOWN:
         Message.objects.filter(lane=provider.pk).leave_lane()
     if new.health != old.health:
-        if new.health == Health.UP and Message.objects.hurry(provider.name):
+        if (
+            new.health == Health.UP
+            and Message.objects.hurry(provider.name) + Message.objects.leave_lane()
+        ):
             wake_workers()
         announce_health(provider)
 
@@ -79,9 +86,15 @@ def serves_another_worker(provider: Provider, claim: str, *, seen_before: bool) 
 
 def _swap(provider: Provider, changes: dict[str, Any]) -> bool:
     """Apply the changes if nobody has touched the breaker since ``provider`` was read."""
-    if swapped := Provider.objects.filter(pk=provider.pk, **vars(provider.breaker)).update(
-        **changes
-    ):
+    untouched = Provider.objects.filter(
+        pk=provider.pk,
+        health=provider.health,
+        faults=provider.faults,
+        # PostgreSQL can be set to round the floats that it returns.
+        probe_at__range=(provider.probe_at - 0.001, provider.probe_at + 0.001),
+        paused_until__range=(provider.paused_until - 0.001, provider.paused_until + 0.001),
+    )
+    if swapped := untouched.update(**changes):
         vars(provider).update(changes)
     return bool(swapped)
 
@@ -93,8 +106,7 @@ def reset_breaker(provider: Provider) -> None:
     recovered = rows.exclude(health=Health.UP).update(**fresh)
     rows.update(**fresh)
     vars(provider).update(fresh)
-    waiting = Message.objects.hurry()
-    waiting += Message.objects.filter(lane=provider.pk).leave_lane()
+    waiting = Message.objects.hurry() + Message.objects.leave_lane()
 
     def follow_up() -> None:
         if recovered:

@@ -20,12 +20,16 @@ from .wakeups import waker
 
 POLL = 0.05  # seconds between looks for new mail
 SWEEP = 0.5  # seconds between looks for expired claims, other lanes and changed providers
+CALLER_WAIT = 3  # seconds that a sender spends on a provider's limits
 LAPSE_SWEEP = 10  # seconds between looks for expired mail in the providers' lanes
 
 
 class Intake:
     patience: float  # for how many seconds to wait for a database that is down
     uses_lanes = False
+    impatient_at = (
+        math.inf
+    )  # from then on, mail that waits for a provider's limit is left to workers
 
     def __init__(self) -> None:
         self.settings = get_settings()
@@ -74,14 +78,18 @@ class Chosen(Intake):
 
     patience = 20
 
-    def __init__(self, ids: Iterable[int]) -> None:
+    def __init__(self, ids: Iterable[int], *, caller_waits: bool) -> None:
         super().__init__()
+        if caller_waits and self.settings.can_wait and not self.settings.testing:
+            self.impatient_at = time.time() + CALLER_WAIT
         self.ids = deque(ids)
         self.swept = False
 
     def top_up(self) -> bool:
         if not self.swept and not self.settings.has_queue:  # no worker would do it
             self.ids.extend(self._take_over())
+            if not self.settings.can_wait:
+                self.ids.extend(persist(self._orphans, self.patience))
         self.swept, claimed, too_large = True, 0, list[int]()
         while self.ids and (room := self._room) and not too_large:
             batch = [self.ids.popleft() for _ in range(min(room, len(self.ids)))]
@@ -92,6 +100,11 @@ class Chosen(Intake):
             self._read_roster()
         self.exhausted, self.look_at = not self.ids, time.time() + POLL
         return bool(claimed)
+
+    def _orphans(self) -> list[int]:
+        """Mail whose own pass never began, as when its sender died just after the commit."""
+        forgotten = next_in_lane(OPEN_LANE).filter(due__lte=time.time() - self.settings.lease)
+        return list(forgotten.values_list("pk", flat=True)[: self.settings.concurrency])
 
 
 class Backlog(Intake):
@@ -172,8 +185,8 @@ class Backlog(Intake):
                 self.look_at = min(self.look_at, provider.next_slot)
         elif provider:
             in_hand = sum(parcel.message.lane == lane for parcel in self.hand)
-            count = min(2 * max(1, self.pacer.connections(provider)), self.settings.concurrency)
-            count -= in_hand
+            share = max(1, self.settings.concurrency // len(self.lanes))  # leaves room for new mail
+            count = min(2 * max(1, self.pacer.connections(provider)), share) - in_hand
         if count > 0:
             claimed, too_large = self._claim(next_in_lane(lane), count)
             if claimed < count and not too_large:

@@ -1,5 +1,6 @@
 """Deliver in this process: for inline delivery, the admin and the commands."""
 
+import math
 import signal
 import time
 from collections import Counter
@@ -40,9 +41,11 @@ def deliver(
 
     with trap(signal.SIGTERM, signal.SIGINT) as signals:
         if ids is not None:
-            return make_pass(ids, on_turn=on_turn)
+            return make_pass(ids, on_turn=on_turn, caller_waits=False)
+        # Run from cron beside workers, it must not stay for a rate limit: the runs would pile up.
+        turn_wait = 0 if not watch and waker().count_workers() else math.inf
         while True:
-            backlog = Backlog()
+            backlog = Backlog(turn_wait=turn_wait)
             counts += Dispatcher(backlog, on_turn=on_turn).run()
             if signals or not watch:
                 break
@@ -55,12 +58,14 @@ def deliver(
 def make_pass(
     ids: Iterable[int],
     *,
+    caller_waits: bool = True,
     on_turn: Callable[[Dispatcher], None] = lambda dispatcher: None,
     on_leave: Callable[[Parcel], None] = lambda parcel: None,
 ) -> Counter[str]:
     """Make one pass for each message, and leave the later ones to RQ."""
     waker().watch()
-    counts = Dispatcher(Chosen(ids), on_turn=on_turn, on_leave=on_leave).run()
+    chosen = Chosen(ids, caller_waits=caller_waits)
+    counts = Dispatcher(chosen, on_turn=on_turn, on_leave=on_leave).run()
     if counts[Status.QUEUED]:
         wake_workers()  # the run sets the timers
     return counts

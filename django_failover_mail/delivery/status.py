@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from django.db.models import Count, Max, Min, Q
 from django.utils.translation import gettext as _
-from rq import Worker
 from rq.scheduler import RQScheduler
 
 from ..conf import get_settings
@@ -40,7 +39,7 @@ def queue_status() -> QueueStatus:
         all=Count("*"), first_lease=Min("lease_until"), last_lease=Max("lease_until")
     )
     held = Message.objects.filter(status=Status.HELD).count()
-    workers = waker().ask(lambda: len(Worker.all(queue=waker().queue)))
+    workers = waker().count_workers()
     names = {"queue": settings.queue}
     problems = []
 

@@ -50,6 +50,8 @@ def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
                     )
                     continue
                 if draft.key in taken or not _replace(first):
+                    if draft.key not in taken and first.status in _REPLACEABLE:
+                        first.status = Status.QUEUED  # it was resent since we read it
                     draft.receipt = Receipt(first, duplicate=True)
                     continue
                 key.generation += 1

@@ -19,6 +19,7 @@ from django.dispatch import receiver
 from redis import ConnectionPool, Redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
+from rq import Worker
 
 from ..conf import get_settings
 from ..log import log
@@ -90,6 +91,9 @@ class Waker:
     def give_way(self) -> None:
         """Let one of the queue's other jobs go next, however fast new mail comes."""
         self.ask(lambda: self.queue.connection.eval(_GIVE_WAY, 1, self.queue.key, PREFIX))
+
+    def count_workers(self) -> int | None:
+        return self.ask(lambda: len(Worker.all(queue=self.queue)))
 
     def ask(self, question: Callable[[], T]) -> T | None:
         """Use Redis; None if there is no queue or it cannot be reached."""

@@ -9,7 +9,15 @@ from random import uniform
 from typing import TypeVar
 
 from django.apps import apps
-from django.db import InterfaceError, OperationalError, connections, models, router, transaction
+from django.db import (
+    InterfaceError,
+    InternalError,
+    OperationalError,
+    connections,
+    models,
+    router,
+    transaction,
+)
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..conf import get_settings
@@ -72,7 +80,9 @@ def is_contention(error: Exception) -> bool:
 
 
 def _is_lasting(error: Exception) -> bool:
-    """SQLite and MySQL raise OperationalError for a missing migration or a wrong charset too."""
+    if isinstance(error, InternalError):  # but PostgreSQL is read-only for a moment in a failover
+        return "read-only" not in str(error)
+    # SQLite and MySQL raise OperationalError for a missing migration or a wrong charset too.
     words = ("no such table", "no such column", "unknown column", "incorrect string value")
     return any(word in str(error).lower() for word in words)
 
@@ -87,7 +97,7 @@ def persist(
     while True:
         try:
             return work()
-        except (OperationalError, InterfaceError) as error:
+        except (OperationalError, InterfaceError, InternalError) as error:
             if nested or time.monotonic() > give_up or _is_lasting(error) or not only_if(error):
                 raise
             log(

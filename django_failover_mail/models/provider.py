@@ -17,6 +17,7 @@ from ..errors import UnreadableSecret
 from ..providers import ADAPTERS, Account, Adapter
 from ..routing.breaker import Breaker, Health
 from .database import PrimaryQuerySet, write_transaction
+from .message import Message
 
 MAX_TIMEOUT = 600
 
@@ -42,6 +43,7 @@ class ProviderQuerySet(PrimaryQuerySet["Provider"]):
             order = dict.fromkeys([*ids, *self.values_list("pk", flat=True)])
             for position, pk in enumerate(order, 1):
                 self.filter(pk=pk).update(position=position)
+        Message.objects.leave_lane()
 
 
 class Provider(models.Model):

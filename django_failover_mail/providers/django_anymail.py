@@ -120,8 +120,7 @@ class AnymailDriver(Driver):
         name = self.backend.esp_name
         words = {comparable(address): each.status for address, each in statuses.items()}
         said = set(words.values())
-        # Among others who were taken, a recipient in doubt must not pass for accepted.
-        untaken = said - TAKEN - {None} if said & TAKEN else {*REFUSED, "failed"}
+        untaken = {*REFUSED, "failed"}
         refusals = {
             address: Refusal(f"{name} says: {word}", permanent=word in REFUSED)
             for address in mail.recipients
@@ -129,6 +128,10 @@ class AnymailDriver(Driver):
         }
         code, _, body = response_parts(response)
         text = f"{name} took the mail for nobody ({', '.join(sorted(map(str, said)))}). {body}"
+        if said & TAKEN and said - TAKEN - untaken - {None}:
+            taken = frozenset(a for a in mail.recipients if words.get(comparable(a)) in TAKEN)
+            result = unknown(f"{name} did not say whether it took the mail for everyone. {body}")
+            return replace(result, status_code=code, refusals=refusals, taken=taken)
         if said & TAKEN:
             ids = (str(each.message_id) for each in statuses.values() if each.message_id)
             return Result(

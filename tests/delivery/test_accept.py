@@ -1,5 +1,7 @@
 """What send() stores, counts and raises."""
 
+import time
+
 import pytest
 from django.db import DatabaseError, connection, transaction
 from django.test.utils import CaptureQueriesContext
@@ -72,6 +74,31 @@ def test_a_batch_is_stored_together_or_not_at_all(relay):
 
     assert EmailBackend(fail_silently=True).send_messages(batch) == 2
     assert statuses() == ["sent", "sent"]
+
+
+def test_a_malformed_recipient_list_costs_only_its_own_message(relay):
+    bad = make_email()
+    bad.cc = 5
+    assert EmailBackend(fail_silently=True).send_messages([bad, make_email()]) == 1
+
+
+def test_with_no_queue_the_next_send_takes_mail_whose_pass_never_began(relay):
+    with pytest.raises(ZeroDivisionError), transaction.atomic():
+        transaction.on_commit(lambda: 1 / 0)  # Django drops the callbacks after this one
+        make_email().send()
+    Message.objects.update(due=time.time() - 61)
+    send()
+    assert statuses() == ["sent", "sent"]
+
+
+def test_an_inline_caller_leaves_a_long_rate_limited_batch_to_the_workers(
+    add_provider, configure, monkeypatch
+):
+    monkeypatch.setattr("django_failover_mail.delivery.intake.CALLER_WAIT", 0.2)
+    configure(MAX_PASSES=5)
+    add_provider("slow", rate_limit=1)
+    assert EmailBackend().send_messages([make_email() for _ in range(8)]) == 8
+    assert set(statuses()) == {"sent", "queued"}
 
 
 def test_one_provider_raises_its_own_error(add_resend):

@@ -1,5 +1,6 @@
 """Django's own ways of sending work unchanged."""
 
+import asyncio
 import warnings
 from datetime import datetime, timedelta
 
@@ -74,6 +75,15 @@ def test_a_mailer_alias_carries_options(relay, settings):
 def test_a_backend_takes_no_key():
     with pytest.raises(InvalidMessage, match="send_options"):
         EmailBackend(idempotency_key="one")
+
+
+def test_send_mail_in_a_coroutine(relay):
+    async def view():
+        with send_options(priority=5):
+            return mail.send_mail("Hi", "Text", None, ["ann@example.com"])
+
+    assert asyncio.run(view()) == len(relay.received) == 1
+    assert Message.objects.get().priority == 5
 
 
 def test_no_recipients_stores_nothing(relay):

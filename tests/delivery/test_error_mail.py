@@ -1,8 +1,9 @@
 """Mail to the admins leaves even when the database is what went wrong."""
 
+import asyncio
 import logging
 import threading
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import django
 import pytest
@@ -100,11 +101,39 @@ def test_mail_that_also_goes_to_others_is_ordinary(relay, settings):
     assert not relay.received
 
 
-def test_it_does_not_use_up_a_blocks_key(relay):
-    with send_options(idempotency_key="receipt"):
+def test_it_waits_for_a_provider_that_asks_it_to(relay, add_resend, configure):
+    configure(DELIVERY="queue")
+    relay.provider.delete()
+    add_resend().reply(429, headers={"Retry-After": "60"})
+    with transaction.atomic():
         mail_admins("Trouble", "Text")
+    finish_recording()
+    assert statuses() == ["queued"]
+
+
+def test_a_logged_report_takes_no_option_of_the_block_around_it(relay, root_handler):
+    with send_options(idempotency_key="receipt"):
+        with send_options(provider="typo"):
+            logging.error("Trouble")
         assert send().keys.get().key == "receipt"
     assert len(relay.received) == 2
+
+
+def test_a_report_logged_in_a_coroutine_is_sent(relay, root_handler):
+    async def view():
+        logging.error("Trouble")
+
+    asyncio.run(view())
+    assert len(relay.received) == 1
+
+
+@pytest.mark.parametrize("around", [nullcontext, transaction.atomic])
+def test_a_key_sends_a_deliberate_alert_once(relay, around):
+    for _ in range(2):
+        with around(), send_options(idempotency_key="disk-full"):
+            mail_admins("Trouble", "Text")
+        finish_recording()
+    assert len(relay.received) == 1
 
 
 def test_failing_providers_and_receivers_make_bounded_mail(relay, root_handler, configure):

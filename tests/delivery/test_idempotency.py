@@ -69,6 +69,12 @@ def test_a_key_twice_in_one_call_sends_once(resend):
     assert len(resend.received) == 1
 
 
+def test_a_repeat_of_mail_that_fails_in_the_same_call_is_not_counted(resend):
+    resend.reply(503)
+    with pytest.raises(ProviderError):
+        EmailBackend().send_messages([make_email(idempotency_key="k") for _ in range(2)])
+
+
 def test_a_repeat_replaces_failed_mail(resend):
     resend.reply(503)
     with pytest.raises(ProviderError):

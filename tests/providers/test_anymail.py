@@ -136,7 +136,7 @@ def test_a_recipient_that_the_answer_passes_over_is_not_accepted(scripted, provi
     adapter = provider({**options, "secret_kwarg": "server_token"}, "token-1234")
     scripted.reply(200, [{"ErrorCode": 0, "Message": "OK", "MessageID": "id", "To": ANN}])
     result = adapter.send(plain_mail([ANN, BOB], merge_data={}), "key")
-    assert (result.fate(ANN), result.fate(BOB)) == (Fate.ACCEPTED, Fate.DEFERRED)
+    assert (result.fate(ANN), result.fate(BOB)) == (Fate.ACCEPTED, Fate.UNKNOWN)
 
 
 @pytest.mark.parametrize(

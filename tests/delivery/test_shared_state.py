@@ -1,0 +1,47 @@
+"""The breaker and the lanes, which all workers share through the database."""
+
+import pytest
+from django.db import connection
+
+from django_failover_mail.delivery.health import record_results
+from django_failover_mail.models import Message, Provider
+from django_failover_mail.models.database import persist
+from django_failover_mail.models.message import OPEN_LANE
+from django_failover_mail.results import Outcome, Result
+
+
+@pytest.fixture
+def set_on_postgresql(transactional_db):
+    if connection.vendor != "postgresql":
+        pytest.skip("Only PostgreSQL has this setting.")
+    yield lambda setting: connection.cursor().execute(f"SET {setting}")
+    connection.close()
+
+
+def recover(name):
+    Provider.objects.filter(name=name).update(health="down", faults=5, probe_at=1797856000.1234567)
+    record_results(Provider.objects.get(name=name), [Result(Outcome.ACCEPTED)], probed=True)
+
+
+def test_a_breaker_closes_though_the_database_rounds_floats(add_provider, set_on_postgresql):
+    add_provider("a")
+    set_on_postgresql("extra_float_digits = 0")
+    recover("a")
+    assert Provider.objects.get().health == "up"
+
+
+def test_a_write_waits_out_the_read_only_moment_of_a_failover(set_on_postgresql):
+    Message.objects.create()
+    set_on_postgresql("default_transaction_read_only = on")
+    assert persist(lambda: Message.objects.update(priority=1), patience=10) == 1
+
+
+@pytest.mark.parametrize("change", ["recovery", "new order"])
+def test_mail_behind_a_backups_rate_limit_is_routed_afresh(add_provider, change):
+    primary, backup = add_provider("primary"), add_provider("backup", rate_limit=0.1)
+    Message.objects.create(lane=backup.provider.pk)
+    if change == "recovery":
+        recover("primary")
+    else:
+        Provider.objects.reorder([primary.provider.pk])
+    assert Message.objects.get().lane == OPEN_LANE
