@@ -25,8 +25,7 @@ class Alert:
 
 def outages(providers: list[Provider], queue: QueueStatus) -> list[Alert]:
     """What stands between mail and its recipients, the worst first."""
-    problems = queue.problems[:-1] if queue.held else queue.problems  # held mail is told below
-    alerts = [Alert("bad", problem) for problem in problems]
+    alerts = [Alert("bad", problem) for problem in queue.problems]
     enabled = [provider for provider in providers if provider.enabled]
     if not enabled:
         alerts.insert(0, _no_provider())
@@ -111,8 +110,6 @@ def _gaps(primary: Capabilities, backup: Capabilities) -> Iterator[str]:
         yield _("mail with only Cc or Bcc")
     if not primary.refused_extensions >= backup.refused_extensions:
         yield _("some types of attachment")
-    if primary.eai and not backup.eai:
-        yield _("non-ASCII addresses")
     if primary.anymail and not backup.anymail:
         yield _("Anymail templates and merge data")
     if primary.envelope and not backup.envelope:

@@ -1,7 +1,5 @@
 """The provider form: each kind's options as real fields, and a secret that is never shown."""
 
-from collections.abc import Mapping
-from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -39,9 +37,8 @@ class ProviderForm(forms.ModelForm):  # type: ignore[type-arg]
         self.initial["sender_domains"] = ", ".join(provider.sender_domains)
         if not (adapter := ADAPTERS.get(provider.kind)):
             return
-        stored = provider.options if isinstance(provider.options, Mapping) else {}
         for name, field in adapter.options_form().fields.items():
-            value = stored.get(name)
+            value = provider.option_values.get(name)
             text = "" if value is None else str(field.prepare_value(value))
             self.initial[f"{adapter.kind}_{name}"] = text
         if provider.encrypted_secret and (secret := self.fields.get(f"{adapter.kind}_secret")):
@@ -93,24 +90,17 @@ class ProviderForm(forms.ModelForm):  # type: ignore[type-arg]
         secret = self.cleaned_data.get(name, "")
         if name in self.errors:
             return
+        destination = Provider(kind=adapter.kind, options=options).destination
         if not secret.isprintable():
             text = gettext("It holds a line break or an invisible character. Copy it again.")
             self.add_error(name, text)
         elif secret or self.cleaned_data.get(f"{adapter.kind}_forget_secret"):
             self.instance.secret = secret
-        elif stored and self._is_redirected(adapter, options):
+        elif stored and self.instance.destination != destination:
             text = gettext("Enter it again, since this changes where it is sent.")
             self.add_error(name, text)
         elif adapter.secret_required and not stored:
             self.add_error(name, self.fields[name].error_messages["required"])
-
-    def _is_redirected(self, adapter: type[Adapter], options: dict[str, Any]) -> bool:
-        if adapter.kind != self.instance.kind:
-            return True
-        before = self.instance.options if isinstance(self.instance.options, Mapping) else {}
-        with suppress(ValidationError):  # a default that is now spelled out is no change
-            before = adapter.clean_options(before)
-        return any(before.get(name) != options.get(name) for name in adapter.destination_options)
 
 
 def kind_field_names(adapter: type[Adapter], *, has_secret: bool) -> list[str]:

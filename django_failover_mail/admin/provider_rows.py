@@ -1,7 +1,6 @@
 """A provider's standing, as the list, the form and the overview show it."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from django.utils.translation import gettext as _
@@ -68,7 +67,7 @@ class Row:
         self.last_success = ago(provider.last_success) if provider.last_success else ""
         self.has_recovered = provider.last_success > provider.last_failure
         self.can_reset = provider.health != Health.UP or provider.faults or provider.is_paused
-        options = provider.options if isinstance(provider.options, Mapping) else {}
+        options = provider.option_values
         self.where = options.get("host") or options.get("domain") or options.get("backend") or ""
 
 

@@ -1,7 +1,6 @@
 """The admin of providers: their order, their settings and their health."""
 
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 from django.contrib import admin, messages
@@ -17,12 +16,12 @@ from django.views.decorators.http import require_POST
 
 from .. import delivery
 from ..models import Provider
-from ..providers import ADAPTERS, CredentialCheck
+from ..providers import ADAPTERS
 from ..routing.status import Status
 from .alerts import weak_spots
 from .base import ConsoleAdmin
 from .provider_form import GENERAL, TUNING, ProviderForm, kind_field_names, provider_form
-from .provider_rows import Row, rows_for, standing_of
+from .provider_rows import Row, rows_for
 from .traffic import Traffic
 from .trial import TestMailForm
 from .wording import without_links
@@ -95,10 +94,9 @@ class ProviderAdmin(ConsoleAdmin[Provider]):
     @admin.display(description=_("options"))
     def settings(self, provider: Provider) -> str:
         # A backend's keyword arguments may hold a second credential.
-        options = provider.options if isinstance(provider.options, dict) else {}
         pairs = (
             (name, ", ".join(value) if isinstance(value, dict) else value)
-            for name, value in options.items()
+            for name, value in provider.option_values.items()
         )
         return format_html_join("", "{}: {}<br>", pairs) or "-"
 
@@ -121,25 +119,18 @@ class ProviderAdmin(ConsoleAdmin[Provider]):
     @method_decorator(require_POST)
     def move_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         provider = self.permitted_object(request, pk, self.has_change_permission)
-        ids = list(Provider.objects.values_list("pk", flat=True))
         try:
-            place = min(max(int(request.POST.get("place", "")), 1), len(ids))
+            place = min(max(int(request.POST.get("place", "")), 1), Provider.objects.count())
         except ValueError:
             raise BadRequest("place must be a whole number.") from None
-        if ids[place - 1] != pk:
-            ids.insert(place - 1, ids.pop(ids.index(pk)))
-            Provider.objects.reorder(ids)
+        if provider.move_to(place):
             self._record(request, provider, gettext("Moved to place %d.") % place)
         return HttpResponseRedirect(f"{self.url('changelist')}#provider-{pk}")
 
     @method_decorator(require_POST)
     def check_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         provider = self.permitted_object(request, pk, self.has_change_permission)
-        if provider.kind not in ADAPTERS or provider.secret_problem:
-            check = CredentialCheck(False, provider.secret_problem or standing_of(provider).detail)
-        else:
-            with closing(provider.adapter()) as adapter:
-                check = adapter.check()
+        check = delivery.check_credentials(provider)
         level, verdict = {
             True: (messages.SUCCESS, gettext("The credentials of %s work.")),
             False: (messages.ERROR, gettext("The check of %s failed.")),

@@ -3,12 +3,13 @@
 from .accept import Submission, send_now
 from .health import reset_breaker
 from .local import deliver, send_soon
-from .status import QueueStatus, queue_status
+from .status import QueueStatus, check_credentials, queue_status
 from .wakeups import wake_workers
 
 __all__ = [
     "QueueStatus",
     "Submission",
+    "check_credentials",
     "deliver",
     "queue_status",
     "reset_breaker",

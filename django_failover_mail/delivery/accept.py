@@ -61,6 +61,13 @@ class Submission:
         self.prepare(emails, defaults)
         if not self.drafts:
             return 0
+        count = self._store_or_send()
+        taker = self.block_key_taker
+        if self.block and taker and taker.key and taker.receipt:
+            self.block.spent_keys.add(taker.key)
+        return count
+
+    def _store_or_send(self) -> int:
         nested = in_transaction() and not self.settings.testing
         urgent = all(one.message.is_error_mail and not one.options.send_at for one in self.drafts)
         if urgent and nested:
@@ -71,13 +78,10 @@ class Submission:
             if not urgent:
                 raise
             return sum(map(send_unstored, self.drafts))
-        receipts = [draft.receipt for draft in self.drafts if draft.receipt]
-        count = sum(receipt.message.status != Status.FAILED for receipt in receipts)
-        if receipts and not count and not nested:
-            raise self._failure([receipt.message for receipt in receipts])
-        taker, block = self.block_key_taker, self.block
-        if block and taker and taker.key and taker.receipt:
-            block.spent_keys.add(taker.key)
+        messages = [draft.receipt.message for draft in self.drafts if draft.receipt]
+        count = sum(message.status != Status.FAILED for message in messages)
+        if messages and not count and not nested:
+            raise self._failure(messages)
         return count
 
     def prepare(self, emails: Iterable[EmailMessage], defaults: SendOptions) -> None:
@@ -105,7 +109,7 @@ class Submission:
             after_commit(self._set_going)
         for draft in self.drafts:
             if draft.receipt:
-                draft.email.failover_receipt = draft.receipt  # type: ignore[attr-defined]
+                draft.hand_back(draft.receipt)
 
     def _prepare(self, email: EmailMessage, defaults: SendOptions) -> None:
         own = getattr(email, "failover", None) or SendOptions()

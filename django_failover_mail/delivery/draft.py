@@ -52,6 +52,7 @@ class Draft:
 
     def render(self, generation: int) -> None:
         """``generation`` counts the failed messages that this one replaces under its key."""
+        self.generation = generation
         if self.key is None:
             token = provider_key = new_key()
         else:
@@ -66,6 +67,9 @@ class Draft:
             max_size=settings.max_size,
             max_recipients=settings.max_recipients,
         )
+
+    def hand_back(self, receipt: Receipt) -> None:
+        self.receipt = self.email.failover_receipt = receipt  # type: ignore[attr-defined]
 
     def check(self, roster: Roster) -> None:
         """Raise if the route is wrong or cannot carry the mail; fail the message at a gate."""

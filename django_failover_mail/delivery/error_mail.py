@@ -31,6 +31,7 @@ from .draft import Draft, Receipt
 from .parcel import Parcel
 from .roster import Roster
 from .senders import Call, Senders
+from .store import REPLACEABLE, check_same_recipients
 from .wakeups import wake_workers
 
 T = TypeVar("T")
@@ -53,24 +54,27 @@ def is_logging() -> bool:
 
 def send_unstored(draft: Draft) -> bool:
     """Returns whether the mail was sent, or stored for a later pass."""
-    if first := draft.key and _read(partial(_sent_before, draft.key)):
-        draft.email.failover_receipt = Receipt(first, duplicate=True)  # type: ignore[attr-defined]
-        return True
+    key = _read(partial(_find_key, draft.key)) if draft.key else None
+    if key and key.message:
+        check_same_recipients(key.message, draft.message)
+        if key.message.status not in REPLACEABLE:
+            draft.hand_back(Receipt(key.message, duplicate=True))
+            return True
+        draft.render(key.generation + 1)
     message, parcel = draft.message, Parcel(draft.message)
     message.pk, message.status, message.lease_until = None, Status.SENDING, math.inf
     _make_pass(parcel, _read(Roster.read) or Roster.last_read or Roster())
     message.lease_until, message.tried = 0, True
-    draft.email.failover_receipt = Receipt(message)  # type: ignore[attr-defined]
+    draft.hand_back(Receipt(message))
     # On SQLite the other connection may have to wait for the caller's own transaction.
     wait = 0.1 if mail_connection().vendor == "sqlite" else WAIT
-    recording = _aside(partial(_record, parcel, draft.key), wait).is_alive()
+    recording = _aside(partial(_record, parcel, draft), wait).is_alive()
     kept = message.status != Status.FAILED and (recording or message.pk is not None)
     return kept or bool(message.provider_name)
 
 
-def _sent_before(key: str) -> Message | None:
-    live = Message.objects.without_bodies().exclude(status__in=[Status.FAILED, Status.CANCELLED])
-    return live.filter(keys=digest_of(key)).first()
+def _find_key(key: str) -> IdempotencyKey | None:
+    return IdempotencyKey.objects.matching(key).select_related("message").first()
 
 
 def _read(query: Callable[[], T]) -> T | None:
@@ -107,8 +111,8 @@ def _make_pass(parcel: Parcel, roster: Roster) -> None:
         senders.close()
 
 
-def _record(parcel: Parcel, key: str | None) -> None:
-    message = parcel.message
+def _record(parcel: Parcel, draft: Draft) -> None:
+    message, key = parcel.message, draft.key
 
     def write() -> None:
         try:
@@ -118,9 +122,10 @@ def _record(parcel: Parcel, key: str | None) -> None:
                     attempt.pk, attempt.message_id = None, message.pk
                 insert_rows(parcel.attempts)
                 if key:
-                    IdempotencyKey.objects.update_or_create(
-                        digest=digest_of(key), defaults={"key": key, "message": message}
-                    )
+                    old = Message.objects.filter(keys=digest_of(key), status__in=REPLACEABLE)
+                    row = {"key": key, "message": message, "generation": draft.generation}
+                    old.update(replaced=True)
+                    IdempotencyKey.objects.update_or_create(digest=digest_of(key), defaults=row)
         except DatabaseError:
             message.pk = None
             raise

@@ -4,7 +4,7 @@ import math
 import time
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from queue import Empty, Queue, SimpleQueue
+from queue import Empty, Queue
 from threading import Thread
 from typing import Any
 
@@ -48,8 +48,8 @@ class Call:
 class Senders:
     def __init__(self) -> None:
         self.calls: set[Call] = set()
-        self._todo: SimpleQueue[Call | None] = SimpleQueue()
-        # Before Python 3.13, SimpleQueue.get can block for ever when its timeout is tiny.
+        # Not SimpleQueue: it freezes gevent, and before Python 3.13 a tiny timeout can never end.
+        self._todo: Queue[Call | None] = Queue()
         self._done: Queue[Call] = Queue()
         self._threads = self._stuck_threads = 0
         self._idle: defaultdict[tuple[Any, ...], list[Adapter]] = defaultdict(list)

@@ -1,6 +1,7 @@
-"""Whether mail is moving, for the admin and ``check_mail``."""
+"""Whether mail is moving and providers work, for the admin and ``check_mail``."""
 
 import time
+from contextlib import closing
 from dataclasses import dataclass, field
 
 from django.db.models import Count, Max, Min, Q
@@ -9,6 +10,7 @@ from rq.scheduler import RQScheduler
 
 from ..conf import get_settings
 from ..models import Message, Provider
+from ..providers import ADAPTERS, CredentialCheck
 from ..routing.status import Status
 from .wakeups import waker
 
@@ -25,6 +27,15 @@ class QueueStatus:
     oldest_due_age: float | None
     workers: int | None  # None with no queue, or no Redis
     problems: list[str] = field(default_factory=list)
+
+
+def check_credentials(provider: Provider) -> CredentialCheck:
+    if provider.kind not in ADAPTERS:
+        return CredentialCheck(False, _("There is no kind %r. Choose another.") % provider.kind)
+    if problem := provider.secret_problem:
+        return CredentialCheck(False, problem)
+    with closing(provider.adapter()) as adapter:
+        return adapter.check()
 
 
 def queue_status() -> QueueStatus:
@@ -62,8 +73,6 @@ def queue_status() -> QueueStatus:
         problems.append(text % names)
     elif late > OVERDUE:
         problems.append(_("Mail is overdue. Run manage.py send_pending_mail, and schedule it."))
-    if held:
-        problems.append(_("Mail is held. Release it or mark it as sent, in the admin."))
     age = None if queued["oldest"] is None else now - queued["oldest"]
     return QueueStatus(
         queued["all"], queued["due_now"], claimed["all"], held, age, workers, problems

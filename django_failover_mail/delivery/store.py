@@ -14,7 +14,7 @@ from .draft import Draft, Receipt
 BATCH_ROWS = 500
 BATCH_BYTES = 1024 * 1024
 LARGEST_VALUE = 500_000_000  # PostgreSQL and SQLite stop at 1 GB, and bytes may travel as hex
-_REPLACEABLE = (Status.FAILED, Status.CANCELLED)
+REPLACEABLE = (Status.FAILED, Status.CANCELLED)
 
 
 def check_fits(message: Message) -> None:
@@ -41,16 +41,13 @@ def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
         if draft.key is not None:
             key = keys[draft.key]
             if first := key.message:
-                if _folded(first) != _folded(draft.message):
-                    refuse(
-                        IdempotencyConflict(
-                            "This idempotency key was used for other recipients. "
-                            "Give each message a key of its own."
-                        )
-                    )
+                try:
+                    check_same_recipients(first, draft.message)
+                except IdempotencyConflict as conflict:
+                    refuse(conflict)
                     continue
                 if draft.key in taken or not _replace(first):
-                    if draft.key not in taken and first.status in _REPLACEABLE:
+                    if draft.key not in taken and first.status in REPLACEABLE:
                         first.status = Status.QUEUED  # it was resent since we read it
                     draft.receipt = Receipt(first, duplicate=True)
                     continue
@@ -66,14 +63,17 @@ def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
     update_rows([keys[name] for name in taken], ["message", "generation"])
 
 
-def _folded(message: Message) -> set[str]:
-    return {address.casefold() for address in message.recipients}
+def check_same_recipients(first: Message, repeat: Message) -> None:
+    if set(map(str.casefold, first.recipients)) != set(map(str.casefold, repeat.recipients)):
+        raise IdempotencyConflict(
+            "This idempotency key was used for other recipients. Give each message its own key."
+        )
 
 
 def _replace(first: Message) -> bool:
     """Retire a failed message, unless it has been resent meanwhile."""
-    row = Message.objects.filter(pk=first.pk, status__in=_REPLACEABLE)
-    return first.status in _REPLACEABLE and bool(row.update(replaced=True))
+    row = Message.objects.filter(pk=first.pk, status__in=REPLACEABLE)
+    return first.status in REPLACEABLE and bool(row.update(replaced=True))
 
 
 def _reserve(names: set[str]) -> dict[str, IdempotencyKey]:
@@ -87,9 +87,7 @@ def _reserve(names: set[str]) -> dict[str, IdempotencyKey]:
             [IdempotencyKey(digest=d, key=name) for d, name in wanted.items() if d not in found]
         )
         # Plain duplicates take no lock, so they never wait for each other.
-        settled = {
-            d for d, k in found.items() if k.message and k.message.status not in _REPLACEABLE
-        }
+        settled = {d for d, k in found.items() if k.message and k.message.status not in REPLACEABLE}
         found |= _read([digest for digest in wanted if digest not in settled], lock=True)
         if len(found) < len(wanted):  # purged between our insert and our read
             return _reserve(names)

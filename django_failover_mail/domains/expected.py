@@ -69,8 +69,7 @@ _SMTP_HOSTS = {
 
 
 def _option(check: DomainCheck, name: str) -> str:
-    options = check.provider.options
-    return str(options.get(name, "")) if isinstance(options, dict) else ""
+    return str(check.provider.option_values.get(name, ""))
 
 
 def _service(check: DomainCheck) -> str:

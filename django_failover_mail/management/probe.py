@@ -10,7 +10,6 @@ from .. import delivery
 from ..conf import get_settings
 from ..domains import Report, Verdict, check_domains, sending_domains
 from ..models import DomainCheck, Provider
-from ..providers import ADAPTERS, CredentialCheck
 from ..routing.breaker import Health
 
 THREADS = 8
@@ -35,7 +34,7 @@ def _providers(providers: list[Provider], problems: list[str]) -> list[dict[str,
     if not providers:
         problems.append("No provider is enabled. Add one in the admin or with set_mail_provider.")
     with ThreadPoolExecutor(THREADS) as pool:
-        checks = list(pool.map(_credentials, providers))
+        checks = list(pool.map(delivery.check_credentials, providers))
     rows = []
     for provider, check in zip(providers, checks, strict=True):
         if check.ok is False:
@@ -56,18 +55,6 @@ def _providers(providers: list[Provider], problems: list[str]) -> list[dict[str,
             }
         )
     return rows
-
-
-def _credentials(provider: Provider) -> CredentialCheck:
-    if provider.kind not in ADAPTERS:
-        return CredentialCheck(False, f"There is no kind {provider.kind!r}. Choose another.")
-    if problem := provider.secret_problem:
-        return CredentialCheck(False, problem)
-    adapter = provider.adapter()
-    try:
-        return adapter.check()
-    finally:
-        adapter.close()
 
 
 def _domains(providers: list[Provider], problems: list[str]) -> list[dict[str, Any]]:
@@ -111,5 +98,7 @@ def _domain_row(check: DomainCheck) -> dict[str, Any]:
 def _queue(problems: list[str]) -> dict[str, Any]:
     status = delivery.queue_status()
     problems.extend(map(str, status.problems))
+    if status.held:
+        problems.append("Mail is held. Release it or mark it as sent, in the admin.")
     names = ("queued", "due", "sending", "held", "oldest_due_age", "workers")
     return {name: getattr(status, name) for name in names}

@@ -4,6 +4,7 @@ import math
 import re
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from django.core.exceptions import ValidationError
@@ -139,6 +140,21 @@ class Provider(models.Model):
         return self.pk, self.kind, repr(self.options), self.encrypted_secret, self.timeout
 
     @property
+    def option_values(self) -> dict[str, Any]:
+        """The options for display. A script can store any JSON there."""
+        return self.options if isinstance(self.options, dict) else {}
+
+    @property
+    def destination(self) -> list[Any]:
+        """Where the secret is sent. Changing it requires entering the secret again."""
+        if not (adapter := ADAPTERS.get(self.kind)):
+            return []
+        options = self.option_values
+        with suppress(ValidationError):  # a default that is spelled out is no change
+            options = adapter.clean_options(options)
+        return [self.kind, *map(options.get, adapter.destination_options)]
+
+    @property
     def breaker(self) -> Breaker:
         return Breaker(self.health, self.faults, self.probe_at, self.paused_until)
 
@@ -151,6 +167,15 @@ class Provider(models.Model):
         """A new, unconnected adapter. One without the secret can still say what it carries."""
         secret = self.secret if with_secret else ""
         return ADAPTERS[self.kind](Account(self.name, self.options, self.timeout, secret))
+
+    def move_to(self, place: int) -> bool:
+        """Take this place in the order, from 1. Returns whether that is a change."""
+        before = list(Provider.objects.values_list("pk", flat=True))
+        after = [pk for pk in before if pk != self.pk]
+        after.insert(place - 1, self.pk)
+        if after != before:
+            Provider.objects.reorder(after)
+        return after != before
 
     def clean(self) -> None:
         self.name = self.name.strip().lower()

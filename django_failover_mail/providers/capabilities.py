@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import ClassVar
 
 from ..mime import Fields, Mail
 
@@ -19,7 +18,6 @@ class Capabilities:
     mime: bool = False  # takes the rendered bytes, so any content arrives as it is
     envelope: bool = False  # takes recipients apart from the headers
     envelope_sender: bool = False  # takes a bounce address apart from From
-    eai: ClassVar[bool] = False  # render() refuses a non-ASCII local part, for every kind
     anymail: bool = False  # may honour template_id, merge_data and the like
     max_recipients: int | None = None
     max_size: int | None = None  # bytes of the rendered message

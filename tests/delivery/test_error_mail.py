@@ -14,6 +14,7 @@ from django.utils.log import AdminEmailHandler
 
 from django_failover_mail import send_options, signals
 from django_failover_mail.delivery import deliver
+from django_failover_mail.errors import IdempotencyConflict
 from django_failover_mail.models import Message
 
 from ..mailing import make_email, send, statuses, trace
@@ -134,6 +135,25 @@ def test_a_key_sends_a_deliberate_alert_once(relay, around):
             mail_admins("Trouble", "Text")
         finish_recording()
     assert len(relay.received) == 1
+
+
+def test_its_key_keeps_its_rules_inside_a_transaction(relay):
+    def alert(times=1, key="disk-full"):
+        with transaction.atomic(), send_options(idempotency_key=key):
+            for _ in range(times):
+                mail_admins("Trouble", "Text")
+        finish_recording()
+
+    relay.script("dot", "554 5.6.0 No")
+    alert()
+    alert()
+    assert statuses() == ["failed", "sent"]
+    assert Message.objects.requeue() == 0
+    with pytest.raises(IdempotencyConflict, match="covers one message"):
+        alert(times=2)
+    send(idempotency_key="receipt")
+    with pytest.raises(IdempotencyConflict, match="other recipients"):
+        alert(key="receipt")
 
 
 def test_failing_providers_and_receivers_make_bounded_mail(relay, root_handler, configure):

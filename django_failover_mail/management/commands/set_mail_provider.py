@@ -99,7 +99,7 @@ exit codes:
             changed = [field for field in COMPARED if getattr(provider, field) != before[field]]
             if changed:
                 provider.save()
-            if place and move(provider, place):
+            if place and provider.move_to(place):
                 changed.append("position")
         if is_new:
             self.say(f"Created provider {name}. Run check_mail to test it.")
@@ -143,12 +143,12 @@ def read_options(pairs: list[str]) -> dict[str, str]:
 
 
 @sensitive_variables()
-def overlay(old: Any, new: dict[str, Any]) -> dict[str, Any]:
+def overlay(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     """The new options over the old. A new ``host:port`` replaces the old port too."""
     with suppress(ValidationError):
         if split_host(str(new.get("host")))[2]:
             new = {"port": None, **new}
-    return {**old, **new} if isinstance(old, dict) else new
+    return {**old, **new}
 
 
 @sensitive_variables()
@@ -160,7 +160,7 @@ def configure(
     if kind not in ADAPTERS:
         cause = f"There is no kind {kind!r}" if kind else f"There is no provider {provider} yet"
         raise UsageError(f"{cause}. Give --kind as one of {', '.join(ADAPTERS)}.")
-    adapter, old_destination = ADAPTERS[kind], destination(provider)
+    adapter, old_destination = ADAPTERS[kind], provider.destination
     for field in FIELDS:
         if (value := given[field]) is not None:
             value = value.strip() if isinstance(value, str) else value
@@ -168,13 +168,13 @@ def configure(
     try:
         # Options that are left alone are not judged, so that a broken provider can be disabled.
         if options or kind != provider.kind:
-            kept = provider.options if kind == provider.kind else {}
+            kept = provider.option_values if kind == provider.kind else {}
             provider.kind, provider.options = kind, adapter.clean_options(overlay(kept, options))
         provider.full_clean(validate_unique=False)
     except ValidationError as error:
         faults = (f"{name}: {' '.join(texts)}" for name, texts in error.message_dict.items())
         raise UsageError("\n".join(faults)) from None
-    if secret is None and provider.encrypted_secret and destination(provider) != old_destination:
+    if secret is None and provider.encrypted_secret and provider.destination != old_destination:
         raise UsageError(
             f"This changes where the secret is sent, so give it again with {SECRET_FLAGS}, "
             "or remove it with --no-secret."
@@ -184,21 +184,3 @@ def configure(
         provider.secret = secret
     if adapter.secret_required and provider.enabled and not provider.encrypted_secret:
         raise UsageError(f"Kind {kind} needs its {adapter.secret_label}. Use {SECRET_FLAGS}.")
-
-
-def destination(provider: Provider) -> list[Any]:
-    if not (adapter := ADAPTERS.get(provider.kind)):
-        return []
-    options = provider.options if isinstance(provider.options, dict) else {}
-    with suppress(ValidationError):
-        options = adapter.clean_options(options)
-    return [provider.kind, *map(options.get, adapter.destination_options)]
-
-
-def move(provider: Provider, place: int) -> bool:
-    before = list(Provider.objects.values_list("pk", flat=True))
-    after = [pk for pk in before if pk != provider.pk]
-    after.insert(place - 1, provider.pk)
-    if after != before:
-        Provider.objects.reorder(after)
-    return after != before
