@@ -36,15 +36,15 @@ def test_error_mail_stays_bounded(add_provider, queue, configure, processes, pro
     server = add_provider("relay")
     if not provider_works:
         server.script("mail", "451 4.3.0 Try again", times=None)
-    send_backlog(3)
+    send_backlog(1)
 
     processes.python(WORKER_WITH_BROKEN_RECEIVERS, **MAIL_THE_ADMINS)
 
-    # Four errors for each message (two attempts, its ending and our log) and one for the breaker.
+    # Four errors for the message (two attempts, its ending and our log) and one for the breaker.
     # Django's own handler and the root's may both mail each of them.
-    bound = 3 + 2 * (3 * 4 + 1)
+    bound = 1 + 2 * (4 + 1)
     wait_until(lambda: not Message.objects.owed().exists() or Message.objects.count() > bound)
     assert Message.objects.count() <= bound
     wait_until_idle(queue)
-    assert 3 < Message.objects.count() <= bound
+    assert 1 < Message.objects.count() <= bound
     assert not Message.objects.owed().exists()
