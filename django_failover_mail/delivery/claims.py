@@ -38,7 +38,9 @@ def claim(
     """Lease up to ``count`` messages. Also returns the ids that the byte budget had no room for."""
     # One that was taken from us and is due again must not come back while its old parcel lives.
     held = {parcel.message.pk: parcel.message.size for parcel in hand}
-    tried: dict[int, bool] = {}  # kept across retries: a commit whose reply was lost still holds
+    # Each id's size, and whether it may have attempts. This is kept across retries, because a
+    # commit whose reply was lost still holds.
+    leased: dict[int, tuple[int, bool]] = {}
     too_large: list[int] = []
 
     def lease() -> None:
@@ -53,7 +55,7 @@ def claim(
                 if room > 0 or size <= SMALL_MESSAGE:
                     room -= size
                     ids.append(pk)
-                    tried[pk] = was_tried
+                    leased[pk] = size, was_tried
                 else:
                     too_large.append(pk)
             if ids:
@@ -64,18 +66,22 @@ def claim(
 
     def load() -> list[Parcel]:
         attempts = defaultdict(list)
-        if with_history := [pk for pk, was_tried in tried.items() if was_tried]:
+        if with_history := [pk for pk, (_, was_tried) in leased.items() if was_tried]:
             for attempt in DeliveryAttempt.objects.filter(message__in=with_history):
                 attempts[attempt.message_id].append(attempt)
+        # A driver holds several times a result's size, so large bodies are read one at a time.
+        small = [pk for pk, (size, _) in leased.items() if size <= SMALL_MESSAGE]
+        groups = [small, *([pk] for pk in leased.keys() - small)]
         return [
             Parcel(message, attempts[message.pk])
-            for message in Message.objects.filter(pk__in=list(tried))
+            for ids in groups
+            for message in Message.objects.filter(pk__in=ids)
             if message.claim == token and message.status == Status.SENDING
         ]
 
     # The lease is committed before a body is read, so that a crash while reading is counted.
     persist(lease, patience)
-    return persist(load, patience) if tried else [], too_large
+    return persist(load, patience) if leased else [], too_large
 
 
 def take_over_expired(token: str) -> list[int]:

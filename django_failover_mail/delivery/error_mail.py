@@ -21,7 +21,7 @@ from django.db import connections, transaction
 
 from ..log import log, mute_error_mail
 from ..models import IdempotencyKey, Message
-from ..models.bulk import insert_rows
+from ..models.bulk import write_rows
 from ..models.database import is_contention, mail_connection, persist, write_transaction
 from ..models.idempotency_key import digest_of
 from ..routing.policy import Send
@@ -117,10 +117,10 @@ def _record(parcel: Parcel, draft: Draft) -> None:
     def write() -> None:
         try:
             with write_transaction():
-                insert_rows([message])
+                write_rows([message])
                 for attempt in parcel.attempts:
                     attempt.pk, attempt.message_id = None, message.pk
-                insert_rows(parcel.attempts)
+                write_rows(parcel.attempts)
                 if key:
                     old = Message.objects.filter(keys=digest_of(key), status__in=REPLACEABLE)
                     row = {"key": key, "message": message, "generation": draft.generation}

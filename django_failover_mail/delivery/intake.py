@@ -20,6 +20,7 @@ from .wakeups import waker
 
 POLL = 0.05  # seconds between looks for new mail
 SWEEP = 0.5  # seconds between looks for expired claims, other lanes and changed providers
+RESERVE_SECONDS = 0.25  # of work that one claim takes, at most
 CALLER_WAIT = 3  # seconds that a sender spends on a provider's limits
 LAPSE_SWEEP = 10  # seconds between looks for expired mail in the providers' lanes
 
@@ -55,9 +56,10 @@ class Intake:
 
     @property
     def _room(self) -> int:
-        """A reserve as large as the slots lets claims be made in batches, while tries run."""
-        room = 2 * self.settings.concurrency - len(self.hand)
-        return room if 2 * room >= self.settings.concurrency else 0
+        """A reserve beside the slots lets claims be made in batches, while tries run."""
+        slots = self.settings.concurrency
+        room = 2 * slots - len(self.hand)
+        return room if 2 * room >= slots else 0
 
     def _claim(self, candidates: MessageQuerySet, count: int) -> tuple[int, list[int]]:
         parcels, too_large = claim(
@@ -120,6 +122,7 @@ class Backlog(Intake):
         self.more = False  # the last claim left mail behind
         self._sweep_at = self._lapse_sweep_at = self._poll_at = 0.0
         self._began = time.time()
+        self._last_claim = 0.0, 0  # when, and how many
         self._suspect_due = False
 
     def top_up(self) -> bool:
@@ -140,8 +143,10 @@ class Backlog(Intake):
             for lane in list(self.lanes):
                 self._claim_from_lane(lane)
             if (room := self._room) and (self.more or idle or now >= self._poll_at):
+                room += self._extra_reserve(now)
                 count, too_large = self._claim(next_in_lane(OPEN_LANE), room)
                 self.more, self._poll_at = count == room or bool(too_large and count), now + POLL
+                self._last_claim = now, count
         claimed = len(self.hand) > before
         if claimed:
             self._read_roster()  # after the claim, so that an edit made before a send applies
@@ -169,6 +174,12 @@ class Backlog(Intake):
             waker().wake(urgent=False)
         elif moments:
             waker().wake_at(min(moments))
+
+    def _extra_reserve(self, now: float) -> int:
+        """Claim more at a time while mail moves fast, but little that urgent mail must wait for."""
+        (when, count), slots = self._last_claim, self.settings.concurrency
+        expected = count * RESERVE_SECONDS / max(now - when, 0.001) if self.more else 0
+        return int(min(max(expected - slots, 0), 3 * slots))
 
     def _isolated(self) -> Parcel | None:
         """Mail that was in hand at two crashes goes alone, in case it is the cause."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from ..conf import get_settings
 from ..models import DeliveryAttempt, Message
-from ..models.bulk import insert_rows, update_rows
-from ..models.database import persist, write_transaction
+from ..models.bulk import write_rows
+from ..models.database import mail_connection, persist, write_transaction
 from ..results import Fault, Outcome
 from .parcel import Parcel
 
@@ -19,12 +19,13 @@ def record(parcels: Sequence[Parcel], *, token: str, patience: float) -> list[Pa
     def write() -> list[Parcel]:
         with write_transaction():
             ours = _lock(parcels, token)
-            _undo_inserts([attempt for parcel, attempt in new if parcel in ours])
-            insert_rows([attempt for parcel, attempt in new if parcel in ours])
+            inserts = [attempt for parcel, attempt in new if parcel in ours]
             results = [attempt for parcel, attempt in ended if parcel in ours]
-            update_rows(results, DeliveryAttempt.RESULT_FIELDS)
             changed = [parcel.message for parcel in ours if parcel.changed]
-            update_rows(changed, Message.STATE_FIELDS)
+            _undo_inserts(inserts)
+            write_rows(
+                inserts, (results, DeliveryAttempt.RESULT_FIELDS), (changed, Message.STATE_FIELDS)
+            )
             lease_until = time.time() + get_settings().lease
             renewed = [parcel.message for parcel in ours if needs_renewal(parcel.message)]
             if renewed:
@@ -47,8 +48,12 @@ def needs_renewal(message: Message) -> bool:
 def _lock(parcels: Sequence[Parcel], token: str) -> set[Parcel]:
     """The fence: only rows that still carry our claim may be written or tried."""
     by_id = {parcel.message.pk: parcel for parcel in parcels}
-    rows = Message.objects.select_for_update().filter(pk__in=list(by_id))
-    return {by_id[pk] for pk, claim in rows.values_list("pk", "claim") if claim == token}
+    connection, marks = mail_connection(), ", ".join(["%s"] * len(by_id))
+    lock = "FOR UPDATE" if connection.features.has_select_for_update else ""
+    with connection.cursor() as cursor:  # as SQL, since every turn runs it
+        sql = f"SELECT id, claim FROM failover_mail_message WHERE id IN ({marks}) {lock}"
+        cursor.execute(sql, list(by_id))
+        return {by_id[pk] for pk, claim in cursor.fetchall() if claim == token}
 
 
 def _undo_inserts(attempts: Sequence[DeliveryAttempt]) -> None:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from ..errors import IdempotencyConflict, InvalidMessage
 from ..models import IdempotencyKey, Message
-from ..models.bulk import insert_rows, update_rows
+from ..models.bulk import write_rows
 from ..models.database import mail_connection
 from ..models.idempotency_key import digest_of
 from ..routing.status import Status
@@ -13,7 +13,7 @@ from .draft import Draft, Receipt
 
 BATCH_ROWS = 500
 BATCH_BYTES = 1024 * 1024
-LARGEST_VALUE = 500_000_000  # PostgreSQL and SQLite stop at 1 GB, and bytes may travel as hex
+LARGEST_VALUE = 400_000_000  # PostgreSQL and SQLite stop at 1 GB, and bytes may travel as hex
 REPLACEABLE = (Status.FAILED, Status.CANCELLED)
 
 
@@ -57,10 +57,10 @@ def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
         draft.receipt = Receipt(draft.message)
         new.append(draft.message)
     for batch in _batches(new):
-        insert_rows(batch)
+        write_rows(batch)
     for name, message in taken.items():
         keys[name].message = message  # now that it has an id
-    update_rows([keys[name] for name in taken], ["message", "generation"])
+    write_rows((), ([keys[name] for name in taken], ["message", "generation"]))
 
 
 def check_same_recipients(first: Message, repeat: Message) -> None:

@@ -1,4 +1,4 @@
-"""Write many rows of one model at a time. On the ORM's path, writing costs more than sending."""
+"""Write many rows at a time. On the ORM's path, recording mail costs more than sending it."""
 
 import json
 from collections.abc import Sequence
@@ -9,74 +9,84 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from .database import mail_connection
 
+Rows = Sequence[models.Model]  # of one model
+Update = tuple[Rows, Sequence[str]]  # and the names of the fields to write
 Fields = list["models.Field[Any, Any]"]
 
 
-def insert_rows(rows: Sequence[models.Model]) -> None:
-    """Insert rows and give them their primary keys."""
-    if not rows:
-        return
-    connection, meta = mail_connection(), rows[0]._meta
-    fields = [field for field in meta.concrete_fields if not field.primary_key]
-    if connection.vendor == "postgresql" and not any(_is_binary(field) for field in fields):
-        table, columns = _table(connection, rows), ", ".join(_columns(connection, fields))
-        with connection.cursor() as cursor:
-            cursor.execute(
-                f"INSERT INTO {table} ({columns}) SELECT {columns} "
-                f"FROM json_populate_recordset(NULL::{table}, %s) RETURNING id",
-                [_as_json(rows, fields)],
-            )
-            for row, (pk,) in zip(rows, cursor.fetchall(), strict=True):
-                row.pk, row._state.adding, row._state.db = pk, False, connection.alias
-    elif len(rows) > 1 and connection.features.can_return_rows_from_bulk_insert:
-        type(rows[0])._base_manager.using(connection.alias).bulk_create(rows)
+def write_rows(inserts: Rows = (), *updates: Update) -> None:
+    """Insert rows, giving them their primary keys, and update others."""
+    connection = mail_connection()
+    updates = tuple(update for update in updates if update[0])
+    if connection.vendor == "postgresql" and not (len(inserts) > 1 and _binary(inserts)):
+        return _write_as_json(connection, inserts, updates)
+    if len(inserts) > 1 and connection.features.can_return_rows_from_bulk_insert:
+        type(inserts[0])._base_manager.using(connection.alias).bulk_create(inserts)
     else:  # MySQL, unlike MariaDB, cannot return the keys of a bulk insert
-        for row in rows:
+        for row in inserts:
             row.save(force_insert=True, using=connection.alias)
-
-
-def update_rows(rows: Sequence[models.Model], names: Sequence[str]) -> None:
-    """``bulk_update`` without its CASE expressions."""
-    if not rows:
-        return
-    connection, meta = mail_connection(), rows[0]._meta
-    fields = [field for field in meta.concrete_fields if field.name in names]
-    table, (key, *columns) = _table(connection, rows), _columns(connection, [meta.pk, *fields])
-    with connection.cursor() as cursor:
-        if connection.vendor == "postgresql":
-            changes = ", ".join(f"{column} = given.{column}" for column in columns)
-            # The list of keys tells the planner how few rows there are.
-            cursor.execute(
-                f"UPDATE {table} SET {changes} "
-                f"FROM json_populate_recordset(NULL::{table}, %s) AS given "
-                f"WHERE {table}.{key} = given.{key} AND {table}.{key} = ANY(%s)",
-                [_as_json(rows, [meta.pk, *fields]), [row.pk for row in rows]],
-            )
-        else:
-            changes = ", ".join(f"{column} = %s" for column in columns)
-            values = [
-                [
-                    f.get_db_prep_save(getattr(row, f.attname), connection)
-                    for f in [*fields, meta.pk]
-                ]
-                for row in rows
-            ]
+    for rows, names in updates:
+        fields = _named(rows, names)
+        table, (*columns, key) = _quoted(connection, rows, fields)
+        changes = ", ".join(f"{column} = %s" for column in columns)
+        values = [
+            [field.get_db_prep_save(getattr(row, field.attname), connection) for field in fields]
+            for row in rows
+        ]
+        with connection.cursor() as cursor:
             cursor.executemany(f"UPDATE {table} SET {changes} WHERE {key} = %s", values)
+    return None
 
 
-def _is_binary(field: "models.Field[Any, Any]") -> bool:
-    return isinstance(field, models.BinaryField)
+def _write_as_json(connection: BaseDatabaseWrapper, new: Rows, updates: Sequence[Update]) -> None:
+    """One statement, with one JSON value for each table: round trips are what cost here."""
+    statements, values = [], list[Any]()
+    for rows, names in updates:
+        fields = _named(rows, names)
+        table, (*columns, key) = _quoted(connection, rows, fields)
+        changes = ", ".join(f"{column} = given.{column}" for column in columns)
+        # The list of keys tells the planner how few rows there are.
+        statements.append(
+            f"UPDATE {table} SET {changes} FROM json_populate_recordset(NULL::{table}, %s) given "
+            f"WHERE {table}.{key} = given.{key} AND {table}.{key} = ANY(%s)"
+        )
+        values += [_as_json(rows, fields), [row.pk for row in rows]]
+    if new:
+        binary = _binary(new)  # of a lone row; JSON is a slow way to carry bytes
+        fields = [f for f in new[0]._meta.concrete_fields if not f.primary_key and f not in binary]
+        table, columns = _quoted(connection, new, fields + binary)
+        sources = [*columns[: len(fields)], *["%s"] * len(binary)]
+        statements.append(
+            f"INSERT INTO {table} ({', '.join(columns)}) SELECT {', '.join(sources)} "
+            f"FROM json_populate_recordset(NULL::{table}, %s) RETURNING id"
+        )
+        values += [*(getattr(new[0], field.attname) for field in binary), _as_json(new, fields)]
+    if not statements:
+        return
+    *others, last = statements
+    steps = ", ".join(f"step{number} AS ({sql})" for number, sql in enumerate(others))
+    with connection.cursor() as cursor:
+        cursor.execute(f"WITH {steps} {last}" if steps else last, values)
+        for row, (pk,) in zip(new, cursor.fetchall() if new else (), strict=True):
+            row.pk, row._state.adding, row._state.db = pk, False, connection.alias
 
 
-def _table(connection: BaseDatabaseWrapper, rows: Sequence[models.Model]) -> str:
-    return connection.ops.quote_name(rows[0]._meta.db_table)
+def _binary(rows: Rows) -> Fields:
+    return [one for one in rows[0]._meta.concrete_fields if isinstance(one, models.BinaryField)]
 
 
-def _columns(connection: BaseDatabaseWrapper, fields: Fields) -> list[str]:
-    return [connection.ops.quote_name(str(field.column)) for field in fields]
+def _named(rows: Rows, names: Sequence[str]) -> Fields:
+    """These fields, and then the primary key."""
+    meta = rows[0]._meta
+    return [*(field for field in meta.concrete_fields if field.name in names), meta.pk]
 
 
-def _as_json(rows: Sequence[models.Model], fields: Fields) -> str:
+def _quoted(connection: BaseDatabaseWrapper, rows: Rows, fields: Fields) -> tuple[str, list[str]]:
+    quote = connection.ops.quote_name
+    return quote(rows[0]._meta.db_table), [quote(str(field.column)) for field in fields]
+
+
+def _as_json(rows: Rows, fields: Fields) -> str:
     names = [(field.column, field.attname) for field in fields]
     records = [{column: getattr(row, name) for column, name in names} for row in rows]
     return json.dumps(records, default=str, ensure_ascii=False)

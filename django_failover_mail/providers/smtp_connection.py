@@ -137,9 +137,10 @@ class Connection(smtplib.SMTP):
         """Send the message and its final dot. If this raises, the server has no whole message."""
         start = b"." if raw.startswith(b".") else b""
         end = b".\r\n" if raw.endswith(b"\r\n") else b"\r\n.\r\n"
-        data = memoryview(b"".join((start, raw.replace(b"\n.", b"\n.."), end)))
-        for offset in range(0, len(data), CHUNK):
-            self.sock.sendall(data[offset : offset + CHUNK])
+        data = memoryview(raw.replace(b"\n.", b"\n.."))
+        for offset in range(0, len(data) or 1, CHUNK):
+            before, after = b"" if offset else start, end if offset + CHUNK >= len(data) else b""
+            self.sock.sendall(b"".join((before, data[offset : offset + CHUNK], after)))
 
     def expect(self, reply: Reply, code: int) -> Reply:
         if reply.code != code:
