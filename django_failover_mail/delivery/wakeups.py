@@ -31,7 +31,6 @@ PREFIX = "failover-mail-"
 JOB_TIMEOUT = 2 * 3600  # above any slice with its slowest tries, which have their own deadlines
 REDIS_TIMEOUT = 1
 RECONNECT_INTERVAL = 2
-WATCH_INTERVAL = 1
 
 # If our wake-ups head the queue, move the first job that is not ours in front of them.
 _GIVE_WAY = """
@@ -52,7 +51,6 @@ class Waker:
 
     def __init__(self) -> None:
         self.settings = get_settings()
-        self._watched_at = 0.0
         self._reconnecting: Thread | None = None
 
     @cached_property
@@ -127,13 +125,11 @@ class Waker:
         waiting = self.queue.connection.lrange(self.queue.key, 0, 1 if urgent else 1000)
         if not any(job_id.startswith(PREFIX.encode()) for job_id in waiting):
             self.queue.enqueue(JOB, at_front=urgent, **_job_options())
-            if (now := time.time()) > self._watched_at + WATCH_INTERVAL:
-                self._set_watchdog(now)  # in case the worker dies as it takes the job
+            self._set_watchdog(time.time())  # in case the worker dies as it takes the job
         return True
 
     def _set_watchdog(self, moment: float) -> bool:
         self._set_timer("watchdog", moment + self.settings.lease + 1)
-        self._watched_at = time.time()
         return True
 
     def _set_timer(self, name: str, moment: float) -> None:

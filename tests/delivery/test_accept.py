@@ -1,10 +1,12 @@
 """What send() stores, counts and raises."""
 
 import time
+from datetime import timedelta
 
 import pytest
 from django.db import DatabaseError, connection, transaction
 from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
 from redis import Redis
 
 from django_failover_mail.backends import EmailBackend
@@ -175,6 +177,14 @@ def test_a_message_over_the_packet_limit_is_refused_by_name(relay, monkeypatch):
         with pytest.raises(InvalidMessage, match=r"the database takes|MAX_SIZE"):
             email.send()
         assert Message.objects.count() == 0
+
+
+def test_due_mail_gets_a_near_watchdog_beside_a_far_timer(relay, redis_server):
+    tomorrow = timezone.now() + timedelta(days=1)
+    EmailBackend().send_messages([make_email(send_at=tomorrow), make_email()])
+    timers = Redis(port=redis_server.port).zrange("rq:scheduled:default", 0, -1, withscores=True)
+    assert len(timers) == 2
+    assert timers[0][1] <= time.time() + 61
 
 
 def test_queueing_takes_two_queries(relay, redis_server, django_assert_num_queries):
