@@ -12,9 +12,10 @@ class FailoverMailConfig(AppConfig):
 
     def ready(self) -> None:
         from .checks import check_settings
-        from .delivery import health, job  # noqa: F401 (else a forking worker imports it per job)
+        from .delivery import job  # noqa: F401 (else a forking worker imports it per job)
+        from .delivery.reconfiguring import follow_configuration, note_configuration
         from .models import Provider
 
         checks.register(check_settings)
-        pre_save.connect(health.note_configuration, Provider)
-        post_save.connect(health.follow_configuration, Provider)
+        pre_save.connect(note_configuration, Provider)
+        post_save.connect(follow_configuration, Provider)

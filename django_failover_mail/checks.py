@@ -56,9 +56,9 @@ def _check_queue(values: Mapping[str, Any]) -> Iterator[checks.CheckMessage]:
 
 def _check_mailers() -> Iterator[checks.CheckMessage]:
     mailers = getattr(settings, "MAILERS", None) or {}
-    ours = {alias: one for alias, one in mailers.items() if _is_ours(one.get("BACKEND"))}
+    ours = {alias: one for alias, one in mailers.items() if is_ours(one.get("BACKEND"))}
     if django.VERSION < (6, 1):
-        if ours and not _is_ours(settings.EMAIL_BACKEND):
+        if ours and not is_ours(settings.EMAIL_BACKEND):
             yield checks.Error(
                 f"Django {django.get_version()} ignores MAILERS, so mail does not fail over.",
                 hint="Set EMAIL_BACKEND = 'django_failover_mail.backends.EmailBackend'.",
@@ -109,7 +109,7 @@ def _check_routers() -> Iterator[checks.CheckMessage]:
         )
 
 
-def _is_ours(path: Any) -> bool:
+def is_ours(path: Any) -> bool:
     try:
         return issubclass(import_string(path), EmailBackend)
     except Exception:

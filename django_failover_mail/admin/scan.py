@@ -6,6 +6,7 @@ from datetime import datetime
 
 from django.db.models import Count, Max, Q, QuerySet
 
+from ..mime import comparable
 from ..models import DeliveryAttempt, IdempotencyKey, Message
 from ..routing.status import Status
 
@@ -84,17 +85,10 @@ def named_by(term: str) -> set[int]:
 def mentioning(term: str) -> Q:
     """Messages with each word in their subject or recipients, or with this Message-ID."""
     text = term.strip()
-    if address := re.fullmatch(r"(?:[^<>]*<|mailto:)([^<>\s]+@[^<>\s]+)>?", text):
-        text = address[1]
+    if pasted := re.fullmatch(r"(?:[^<>]*<|mailto:)([^<>\s]+@[^<>\s]+)>?", text):
+        text = pasted[1]
     words = Q()
     for word in text.split()[:6]:
-        words &= Q(subject__icontains=word) | Q(envelope_to__icontains=_as_in_envelope(word))
+        address = comparable(word) if "@" in word else word
+        words &= Q(subject__icontains=word) | Q(envelope_to__icontains=address)
     return words | Q(message_id_header=f"<{text}>")
-
-
-def _as_in_envelope(word: str) -> str:
-    name, at, domain = word.rpartition("@")
-    try:
-        return f"{name}@{domain.encode('idna').decode()}" if at else word
-    except UnicodeError:
-        return word

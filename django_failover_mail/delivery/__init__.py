@@ -1,9 +1,10 @@
 """Accept mail, and deliver it: the services behind the backend, the admin and the commands."""
 
 from .accept import Submission, send_now
+from .credentials import check_credentials
 from .health import reset_breaker
 from .local import deliver, send_soon
-from .status import QueueStatus, check_credentials, queue_status
+from .status import QueueStatus, queue_status
 from .wakeups import wake_workers
 
 __all__ = [

@@ -22,18 +22,6 @@ from .wakeups import wake_workers
 
 STAMP_INTERVAL = 1  # last_success is this coarse, to spare a write for every message
 SWAP_TRIES = 20
-_CONFIGURATION = (
-    "position",
-    "name",
-    "kind",
-    "enabled",
-    "options",
-    "encrypted_secret",
-    "timeout",
-    "sender_domains",
-    "rate_limit",
-    "max_connections",
-)
 
 
 def record_results(provider: Provider, results: Sequence[Result], *, probed: bool) -> None:
@@ -115,15 +103,3 @@ def reset_breaker(provider: Provider) -> None:
             wake_workers()
 
     transaction.on_commit(follow_up, using=mail_connection().alias)
-
-
-def note_configuration(instance: Provider, raw: bool, using: str, **kwargs: Any) -> None:
-    stored = Provider.objects.using(using).filter(pk=instance.pk).values(*_CONFIGURATION).first()
-    current = {name: getattr(instance, name) for name in _CONFIGURATION}
-    vars(instance)["_reconfigured"] = not raw and stored != current
-
-
-def follow_configuration(instance: Provider, **kwargs: Any) -> None:
-    """A provider that was added or corrected deserves a fresh start."""
-    if vars(instance).pop("_reconfigured", False):
-        reset_breaker(instance)

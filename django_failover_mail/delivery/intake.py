@@ -28,9 +28,8 @@ LAPSE_SWEEP = 10  # seconds between looks for expired mail in the providers' lan
 class Intake:
     patience: float  # for how many seconds to wait for a database that is down
     uses_lanes = False
-    impatient_at = (
-        math.inf
-    )  # from then on, mail that waits for a provider's limit is left to workers
+    # From then on, mail that waits for a provider's limit is left to workers.
+    impatient_at = math.inf
 
     def __init__(self) -> None:
         self.settings = get_settings()

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import Enum, auto
@@ -11,6 +10,7 @@ from time import time
 
 from django.db.models import Exists, OuterRef, Q
 
+from ..mime import comparable
 from ..models import DeliveryAttempt, Message
 from ..models.database import persist
 from ..models.message import MessageQuerySet
@@ -121,15 +121,8 @@ def _narrowed(selection: Selection) -> MessageQuerySet:
 
 
 def _addressed(rows: list[Message], to: str) -> list[Message]:
-    wanted = _folded(to)
-    return [row for row in rows if not to or wanted in map(_folded, row.recipients)]
-
-
-def _folded(address: str) -> str:
-    mailbox, _, domain = address.lower().rpartition("@")
-    with suppress(UnicodeError):
-        domain = domain.encode("idna").decode()
-    return f"{mailbox}@{domain}"
+    wanted = comparable(to)
+    return [row for row in rows if not to or wanted in map(comparable, row.recipients)]
 
 
 def _accepted(messages: list[Message]) -> dict[int, set[str]]:

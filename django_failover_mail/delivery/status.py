@@ -1,7 +1,6 @@
-"""Whether mail is moving and providers work, for the admin and ``check_mail``."""
+"""Whether mail is moving, for the admin and ``check_mail``."""
 
 import time
-from contextlib import closing
 from dataclasses import dataclass, field
 
 from django.db.models import Count, Max, Min, Q
@@ -10,7 +9,6 @@ from rq.scheduler import RQScheduler
 
 from ..conf import get_settings
 from ..models import Message, Provider
-from ..providers import ADAPTERS, CredentialCheck
 from ..routing.status import Status
 from .wakeups import waker
 
@@ -27,15 +25,6 @@ class QueueStatus:
     oldest_due_age: float | None
     workers: int | None  # None with no queue, or no Redis
     problems: list[str] = field(default_factory=list)
-
-
-def check_credentials(provider: Provider) -> CredentialCheck:
-    if provider.kind not in ADAPTERS:
-        return CredentialCheck(False, _("There is no kind %r. Choose another.") % provider.kind)
-    if problem := provider.secret_problem:
-        return CredentialCheck(False, problem)
-    with closing(provider.adapter()) as adapter:
-        return adapter.check()
 
 
 def queue_status() -> QueueStatus:

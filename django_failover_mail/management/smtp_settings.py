@@ -59,7 +59,7 @@ def _is_set(name: str) -> bool:
 def _legacy(provider_name: str) -> dict[str, Any]:
     # A deploy script may outlive the settings. Django's defaults must not then wipe the provider.
     copied = Provider.objects.filter(name=provider_name).first()
-    is_remote = copied and copied.options.get("host") != global_settings.EMAIL_HOST
+    is_remote = copied and copied.option_values.get("host") != global_settings.EMAIL_HOST
     if is_remote and not _is_set("EMAIL_HOST"):
         raise UsageError(
             f"EMAIL_HOST is not set, so {provider_name} was left as it is. Drop --from-settings."

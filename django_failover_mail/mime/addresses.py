@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from email import errors, headerregistry
 from email.utils import getaddresses, quote
@@ -149,3 +150,11 @@ def _phrase(name: str) -> str:
         return _quoted(name)
     # Python's parser puts a space between two encoded words of a name, so use one where it fits.
     return encode_words(name, size=600)
+
+
+def comparable(address: str) -> str:
+    """One spelling for an address, whatever its letter case or the form of its domain."""
+    local, _, domain = address.strip().lower().rpartition("@")
+    with suppress(UnicodeError):
+        domain = domain.encode("idna").decode()
+    return f"{local}@{domain}"

@@ -8,7 +8,7 @@ from datetime import datetime
 from email.errors import MessageError
 from typing import Any
 
-from ..mime import Mail
+from ..mime import Mail, comparable
 from ..results import Fault, Outcome, Refusal, Result
 from .base import describe, unknown
 from .capabilities import ANYMAIL_HINTS, MB, Capabilities
@@ -158,10 +158,3 @@ class AnymailDriver(Driver):
 
 def is_anymail(backend_class: type) -> bool:
     return any(base.__name__ == "AnymailBaseBackend" for base in backend_class.__mro__)
-
-
-def comparable(address: str) -> str:
-    local, _, domain = address.strip().lower().rpartition("@")
-    with suppress(UnicodeError):
-        domain = domain.encode("idna").decode()
-    return f"{local}@{domain}"

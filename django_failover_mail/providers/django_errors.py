@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import ProviderError
 from ..results import Fault, Outcome, Result
 from .base import describe, unknown
-from .http_replies import GATEWAY_TIMEOUTS
+from .http_replies import BAD_MESSAGE_STATUSES, GATEWAY_TIMEOUTS
 from .http_replies import Reply as HTTPReply
 from .scrubbing import MAX_BODY
 from .smtp_replies import Reply
@@ -53,7 +53,7 @@ def read_error(error: Exception, *, may_have_sent: bool) -> Result:
     text = describe(error)
     if isinstance(error, ProviderError):
         status = error.status_code
-        fault = Fault.MESSAGE if status in (400, 413, 422) else Fault.PROVIDER
+        fault = Fault.MESSAGE if status in BAD_MESSAGE_STATUSES else Fault.PROVIDER
         return Result(Outcome.FAILED, fault, error.retryable, error.retry_after, status, str(error))
     # The bare class is smtplib's own complaint about a reply that it could not read.
     is_unreadable = type(error) is smtplib.SMTPResponseException
@@ -98,7 +98,7 @@ def read_response(response: Any, text: str) -> Result | None:
         return Result(Outcome.UNKNOWN, Fault.PROVIDER, True, None, status, text, body)
     reply = HTTPReply(status, headers, body)
     retryable = reply.temporary or bool(THROTTLED.search(body))
-    is_message = status in (400, 413, 422) and not retryable and not ACCOUNT_WORDS.search(body)
+    is_message = status in BAD_MESSAGE_STATUSES and not retryable and not ACCOUNT_WORDS.search(body)
     fault = Fault.MESSAGE if is_message else Fault.PROVIDER
     wait = reply.retry_after(RESET_HEADERS) if retryable else None
     return Result(Outcome.FAILED, fault, retryable, wait, status, text, body)

@@ -12,6 +12,8 @@ from typing import Any
 
 GATEWAY_TIMEOUTS = (504, 524)  # the second is Cloudflare's
 
+BAD_MESSAGE_STATUSES = (400, 413, 422)
+
 
 @dataclass(frozen=True, repr=False)
 class Reply:

@@ -17,6 +17,7 @@ from ..mime import Mail
 from ..models import Provider
 from ..providers import ADAPTERS, Adapter, CredentialCheck
 from ..providers.django_message import StoredEmail
+from ..providers.http_replies import BAD_MESSAGE_STATUSES, Reply
 from ..results import Fault, Outcome, Result
 
 
@@ -155,8 +156,8 @@ class _Memory(_Offline):
                 return super().send(mail, key)
         return Result(
             Outcome.FAILED,
-            Fault.MESSAGE if status in (400, 413, 422) else Fault.PROVIDER,
-            retryable=status in (408, 409, 425, 429) or status >= 500,
+            Fault.MESSAGE if status in BAD_MESSAGE_STATUSES else Fault.PROVIDER,
+            retryable=Reply(status, {}, "").temporary,
             status_code=status,
             error=f"It answered {status}, as failing_provider() told it to.",
         )

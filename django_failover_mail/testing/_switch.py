@@ -14,10 +14,9 @@ import django
 from django.conf import settings as django_settings
 from django.test import override_settings
 from django.test import utils as test_utils
-from django.utils.module_loading import import_string
 
 from .. import conf
-from ..backends import EmailBackend
+from ..checks import is_ours
 from ..delivery.local import make_pass
 from ..delivery.roster import Roster
 from ..models import Message, Provider
@@ -155,19 +154,12 @@ def _mail_settings() -> dict[str, Any]:
     saved = getattr(getattr(test_utils, "_TestState", None), "saved_data", None)
     if django.VERSION < (6, 1) or not hasattr(django_settings, "MAILERS"):
         path = getattr(saved, "email_backend", "")
-        return {"EMAIL_BACKEND": path if _is_ours(path) else _BACKEND}
+        return {"EMAIL_BACKEND": path if is_ours(path) else _BACKEND}
     mailers = dict(getattr(django_settings, "MAILERS", {}))
     for alias in {*mailers, "default"}:
         choices = [mailers.get(alias, {}), getattr(saved, "mailers", {}).get(alias, {})]
-        if ours := [one for one in choices if _is_ours(one.get("BACKEND", ""))]:
+        if ours := [one for one in choices if is_ours(one.get("BACKEND", ""))]:
             mailers[alias] = ours[0]
         elif alias == "default":
             mailers[alias] = {"BACKEND": _BACKEND}
     return {"MAILERS": mailers}
-
-
-def _is_ours(path: str) -> bool:
-    try:
-        return issubclass(import_string(path), EmailBackend)
-    except (ImportError, TypeError):
-        return False

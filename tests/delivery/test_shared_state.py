@@ -4,6 +4,7 @@ import pytest
 from django.db import connection
 
 from django_failover_mail.delivery.health import record_results
+from django_failover_mail.delivery.roster import Roster
 from django_failover_mail.models import Message, Provider
 from django_failover_mail.models.database import persist
 from django_failover_mail.models.message import OPEN_LANE
@@ -21,6 +22,17 @@ def set_on_postgresql(transactional_db):
 def recover(name):
     Provider.objects.filter(name=name).update(health="down", faults=5, probe_at=1797856000.1234567)
     record_results(Provider.objects.get(name=name), [Result(Outcome.ACCEPTED)], probed=True)
+
+
+def test_the_roster_reads_providers_as_the_orm_does(add_provider):
+    add_provider("last", position=9, sender_domains=["example.com"], rate_limit=0.5)
+    add_provider("off", enabled=False)
+    add_provider("first", position=1)
+
+    def fields(providers):
+        return [{**vars(provider), "_state": None} for provider in providers]
+
+    assert fields(Roster.read().providers.values()) == fields(Provider.objects.enabled())
 
 
 def test_a_breaker_closes_though_the_database_rounds_floats(add_provider, set_on_postgresql):
