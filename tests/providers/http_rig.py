@@ -66,6 +66,8 @@ def make_mail(*, tags=(), metadata=None, **fields):
         "to": ["ann@example.org"],
     }
     email = EmailMultiAlternatives(**{**defaults, **fields})
+    # Two mails made alike must be alike: Resend refuses a key that comes with other bytes.
+    email.extra_headers = {"Date": "Mon, 02 Mar 2026 09:00:00 +0000", **email.extra_headers}
     email.tags, email.metadata = list(tags), metadata or {}
     return render(email, id_token="token", max_size=10**8, max_recipients=2000)
 
