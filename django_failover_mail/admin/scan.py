@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 
-from django.db.models import Count, Max, Q, QuerySet
+from django.db.models import Count, Max, Q, QuerySet, Subquery
 
 from ..mime import comparable
 from ..models import DeliveryAttempt, IdempotencyKey, Message
@@ -40,14 +40,18 @@ def scan(
     rows, matches = Message.objects.filter(below), matches.filter(below)
     # Mail of any status but "sent" is the exception, and may lie far back.
     exceptions = None
+    newest = rows.order_by("-id")
     if status and status != Status.SENT:
         exceptions = rows.filter(status=status).order_by(*CLAIM_ORDER).values("id")
+        one_too_many = Subquery(exceptions[FEW - 1 : FEW])
+        top, many = newest.values_list("id", one_too_many).first() or (0, None)
+    else:
+        top, many = newest.values_list("id", flat=True).first() or 0, True
 
-    if exceptions is not None and exceptions[:FEW].count() < FEW:
+    if not many:
         found = matches.order_by(*CLAIM_ORDER).values_list("id", flat=True)[:FEW]
         ids, floor = sorted(found, reverse=True)[: MAX_MATCHES + 1], 0
     else:
-        top = rows.order_by("-id").values_list("id", flat=True).first() or 0
         if exceptions is not None and start is not None:
             extent = exceptions[:MAX_ENTRIES].aggregate(top=Max("id"), count=Count("*"))
             top = extent["top"] if 0 < extent["count"] < MAX_ENTRIES else top
