@@ -25,6 +25,7 @@ SCENARIOS = {
     "workers": ("draining:workers", "Two workers against one, at 100 ms"),
     "http": ("draining:http", "Drain into an HTTP provider"),
     "hung": ("draining:hung", "Drain while the primary hangs and its breaker is open"),
+    "cost": ("cost:delivery", "What one delivery costs the database and the worker"),
     "send_mail": ("sending:single", "What send_mail costs its caller"),
     "send_mass_mail": ("sending:mass", "send_mass_mail of 10,000"),
     "idle": ("latency:idle", "From commit to provider, with an idle worker"),
