@@ -10,7 +10,7 @@ from datetime import datetime, timezone
 from functools import cache, cached_property
 from logging import INFO, WARNING
 from threading import Thread
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 import django_rq
@@ -44,6 +44,18 @@ for index, id in ipairs(redis.call("LRANGE", KEYS[1], 0, 50)) do
     end
 end
 """
+
+# The head of the queue, and a timer's job id and Unix time, in one round trip: senders wait for it.
+_LOOK = """
+local id = redis.call("GET", KEYS[2])
+return {redis.call("LRANGE", KEYS[1], 0, ARGV[1]), id, id and redis.call("ZSCORE", KEYS[3], id)}
+"""
+
+
+class Timer(NamedTuple):
+    key: str
+    job_id: bytes | None
+    moment: float  # infinite if no job is scheduled
 
 
 class Waker:
@@ -79,7 +91,7 @@ class Waker:
         """Make sure that a run starts by this Unix time."""
 
         def schedule() -> bool:
-            self._set_timer("alarm", moment)
+            self._set_timer(self._look("alarm")[1], moment)
             return self._set_watchdog(moment)
 
         return bool(self.ask(schedule))
@@ -122,30 +134,33 @@ class Waker:
 
     def _wake(self, urgent: bool) -> bool:
         # Second place counts as the front, because give_way() puts us there.
-        waiting = self.queue.connection.lrange(self.queue.key, 0, 1 if urgent else 1000)
+        waiting, watchdog = self._look("watchdog", depth=1 if urgent else 1000)
         if not any(job_id.startswith(PREFIX.encode()) for job_id in waiting):
             self.queue.enqueue(JOB, at_front=urgent, **_job_options())
-            self._set_watchdog(time.time())  # in case the worker dies as it takes the job
+            self._set_watchdog(time.time(), watchdog)  # in case the worker dies as it takes the job
         return True
 
-    def _set_watchdog(self, moment: float) -> bool:
-        self._set_timer("watchdog", moment + self.settings.lease + 1)
+    def _look(self, name: str, depth: int = 0) -> tuple[list[bytes], Timer]:
+        queue, key = self.queue, f"{PREFIX}{name}:{self.queue.name}"
+        keys = queue.key, key, queue.scheduled_job_registry.key
+        waiting, job_id, moment = queue.connection.eval(_LOOK, len(keys), *keys, depth)
+        return waiting, Timer(key, job_id, float(moment or "inf"))
+
+    def _set_watchdog(self, moment: float, old: Timer | None = None) -> bool:
+        self._set_timer(old or self._look("watchdog")[1], moment + self.settings.lease + 1)
         return True
 
-    def _set_timer(self, name: str, moment: float) -> None:
+    def _set_timer(self, old: Timer, moment: float) -> None:
         """Keep one scheduled job of each name. An earlier one will do: every run sets them anew."""
-        redis, registry = self.queue.connection, self.queue.scheduled_job_registry
-        key = f"{PREFIX}{name}:{self.queue.name}"
-        old_id = redis.get(key)
-        old_moment = old_id and redis.zscore(registry.key, old_id)
-        if old_moment is not None and old_moment <= moment:
+        if old.moment <= moment:
             return
+        redis, registry = self.queue.connection, self.queue.scheduled_job_registry
         moment = min(moment, time.time() + 24 * 3600)
         when = datetime.fromtimestamp(moment, timezone.utc)
         job = self.queue.enqueue_at(when, JOB, at_front=True, **_job_options())
-        redis.set(key, job.id, ex=2 * 24 * 3600)
-        if old_id and redis.zrem(registry.key, old_id):
-            redis.delete(job.key_for(old_id.decode()))
+        redis.set(old.key, job.id, ex=2 * 24 * 3600)
+        if old.job_id and redis.zrem(registry.key, old.job_id):
+            redis.delete(job.key_for(old.job_id.decode()))
 
 
 def _job_options() -> dict[str, Any]:
