@@ -61,6 +61,8 @@ class Command:
         self.seconds = time.monotonic() - self.began
         with suppress(psutil.NoSuchProcess):
             self.process.suspend()  # so that it forks no child that would be missed
+            while self.process.status() not in (psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE):
+                time.sleep(0.001)
         for member in self._family():
             with suppress(psutil.NoSuchProcess):
                 member.kill()

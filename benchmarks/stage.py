@@ -29,6 +29,23 @@ def database(alias):
             creation.destroy_test_db(name, verbosity=0)
 
 
+@contextmanager
+def twin_database():
+    """Copy the database as it is now. Yields a function that moves to the copy, or back."""
+    own = connection.settings_dict["NAME"]
+
+    def move(*, to_twin):
+        connection.close()
+        connection.settings_dict["NAME"] = f"{own}_twin" if to_twin else own
+
+    connection.cursor().execute(f"CREATE DATABASE {own}_twin TEMPLATE {own}")
+    try:
+        yield move
+    finally:
+        move(to_twin=False)
+        connection.cursor().execute(f"DROP DATABASE {own}_twin WITH (FORCE)")
+
+
 def redis():
     return django_rq.get_connection()
 

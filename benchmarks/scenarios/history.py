@@ -31,24 +31,22 @@ def million(run):
     seeding.history(2000)
     few_queries = {label: queries for label, _, queries in admin_pages(1)}
 
-    def speeds(label, reset):
-        rates, costs = [], []
-        for _ in range(run.runs):
-            reset()
-            rates.append(Drain(OURS).measure(run))
-            costs.append(milliseconds(run, send_receipt))
-        stage.withdraw()
-        rate = report.figure(f"Drain, {label}", rates, "/s")
-        return rate, report.figure(f"send_mail, {label}", costs, "ms")
-
-    empty_rate, empty_cost = speeds("empty table", stage.clear)
+    rates, costs = {"empty": [], "full": []}, {"empty": [], "full": []}
     stage.clear()
-    seeding.history(count)
+    with stage.twin_database() as move:
+        seeding.history(count)
+        pages = list(admin_pages(run.runs))
+        for table in ("empty", "full") * run.runs:  # in turns, so that noise falls on both alike
+            move(to_twin=table == "empty")
+            (stage.clear if table == "empty" else stage.withdraw)()
+            rates[table].append(Drain(OURS).measure(run))
+            costs[table].append(milliseconds(run, send_receipt))
+
     print(f"        {count:,} over {seeding.DAYS} days; the newest {seeding.BODIES:,} have bodies.")
-    pages = list(admin_pages(run.runs))
-    rate, cost = speeds("full table", stage.withdraw)
-    report.target("Drain: full table / empty", rate / empty_rate, ">=", 0.8)
-    report.target("send_mail: full table / empty", cost / empty_cost, "<=", 1.2)
+    empty, full = (report.figure(f"Drain, {name} table", rates[name], "/s") for name in rates)
+    report.target("Drain: full table / empty", full / empty, ">=", 0.8)
+    empty, full = (report.figure(f"send_mail, {name} table", costs[name], "ms") for name in costs)
+    report.target("send_mail: full table / empty", full / empty, "<=", 1.2)
 
     for label, times, queries in pages:
         report.figure(label, times, "ms", f"{queries} queries, and {few_queries[label]} at 2,000")
