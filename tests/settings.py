@@ -4,7 +4,11 @@ import os
 import tempfile
 from urllib.parse import unquote, urlsplit
 
-url = urlsplit(os.environ.get("TEST_DATABASE_URL", "sqlite:"))
+from django.core.exceptions import ImproperlyConfigured
+
+url = urlsplit(os.environ.get("TEST_DATABASE_URL", "").strip() or "sqlite:")
+if url.scheme not in ("sqlite", "postgres", "postgresql", "mysql", "mariadb"):
+    raise ImproperlyConfigured("Begin TEST_DATABASE_URL with postgres:// or mysql://, or unset it.")
 # Named after the process, so that several runs can share a server.
 test_name = f"test_failover_mail_{os.getpid()}"
 
