@@ -1,6 +1,7 @@
 """What queueing costs the code that sends."""
 
 import time
+from functools import partial
 from statistics import median
 
 import django_rq
@@ -18,12 +19,13 @@ from ..sinks import Sink
 from ..workload import HTML, TEXT, receipt, send_receipt
 
 CALLS = 300
+ROUNDS = 15  # that share a run's calls, so that the host's drift falls on all alike
 
 
-def milliseconds(run, call, before=lambda: None):
+def milliseconds(run, call, before=lambda: None, calls=CALLS):
     """The median time of one call."""
     times = []
-    for number in range(run.scaled(CALLS)):
+    for number in range(run.scaled(calls)):
         before()
         began = time.perf_counter()
         call(number)
@@ -33,16 +35,17 @@ def milliseconds(run, call, before=lambda: None):
 
 def single(run):
     queue = django_rq.get_queue()
+    timed = partial(milliseconds, run, calls=CALLS // ROUNDS)
 
     def send_through(contender, **how):
         with override_settings(EMAIL_BACKEND=contender.backend):
-            return milliseconds(run, send_receipt, **how)
+            return timed(send_receipt, **how)
 
     def take_job():  # as an idle worker would
         queue.connection.delete(queue.key)
 
     measures = {
-        "Django's rendering": lambda: milliseconds(run, lambda n: receipt(n).message().as_bytes()),
+        "Django's rendering": lambda: timed(lambda n: receipt(n).message().as_bytes()),
         POST_OFFICE.name: lambda: send_through(POST_OFFICE),
         f"{OURS.name}, a wake-up is already queued": lambda: send_through(OURS),
         f"{OURS.name}, each call queues a wake-up": lambda: send_through(OURS, before=take_job),
@@ -52,17 +55,18 @@ def single(run):
     samples = {label: [] for label in measures}
     with Sink() as sink:
         for _ in range(run.runs):
-            for label, measure in measures.items():
-                stage.clear()
-                stage.route_through(sink)
-                samples[label].append(measure())
+            stage.clear()
+            stage.route_through(sink)
+            rounds = [{name: take() for name, take in measures.items()} for _ in range(ROUNDS)]
+            for label, times in samples.items():
+                times.append(median(one[label] for one in rounds))
         with CaptureQueriesContext(connection) as queries:
             send_receipt(0)
     rendering, post_office, busy, idle, *_ = (
         run.report.figure(label, times, "ms") for label, times in samples.items()
     )
     run.report.figure(
-        "Our queries", [len(queries)], "", f"for {Message.objects.get().size:,} bytes"
+        "Our queries", [len(queries)], "", f"for {Message.objects.latest('pk').size:,} bytes"
     )
     for label, ours in (("busy", busy), ("idle", idle)):
         ratio = ours / (rendering + 2 * post_office)
