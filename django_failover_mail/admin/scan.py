@@ -38,23 +38,11 @@ def scan(
     """
     below = Q() if start is None else Q(id__lte=start)
     rows, matches = Message.objects.filter(below), matches.filter(below)
-    # Mail of any status but "sent" is the exception, and may lie far back.
-    exceptions = None
-    newest = rows.order_by("-id")
-    if status and status != Status.SENT:
-        exceptions = rows.filter(status=status).order_by(*CLAIM_ORDER).values("id")
-        one_too_many = Subquery(exceptions[FEW - 1 : FEW])
-        top, many = newest.values_list("id", one_too_many).first() or (0, None)
-    else:
-        top, many = newest.values_list("id", flat=True).first() or 0, True
-
+    top, many = _survey(rows, status, start)
     if not many:
         found = matches.order_by(*CLAIM_ORDER).values_list("id", flat=True)[:FEW]
         ids, floor = sorted(found, reverse=True)[: MAX_MATCHES + 1], 0
     else:
-        if exceptions is not None and start is not None:
-            extent = exceptions[:MAX_ENTRIES].aggregate(top=Max("id"), count=Count("*"))
-            top = extent["top"] if 0 < extent["count"] < MAX_ENTRIES else top
         floor = max(0, top - MAX_ROWS)
         found = (
             matches.filter(id__gt=floor, id__lte=top).order_by("-id").values_list("id", flat=True)
@@ -67,6 +55,20 @@ def scan(
     if following is None or (since and following[1] < since):
         return Scan(ids)
     return Scan(ids, *following)
+
+
+def _survey(rows: QuerySet[Message], status: str | None, start: int | None) -> tuple[int, bool]:
+    """In one query: the id to read down from, and whether too many have the status to read all."""
+    newest = rows.order_by("-id")
+    if not status or status == Status.SENT:
+        return newest.values_list("id", flat=True).first() or 0, True
+    # Mail of any other status is the exception, and may lie far back.
+    exceptions = rows.filter(status=status).order_by(*CLAIM_ORDER).values("id")
+    if start is None:
+        found = newest.values_list("id", Subquery(exceptions[FEW - 1 : FEW])).first()
+        return (found[0], found[1] is not None) if found else (0, False)
+    extent = exceptions[:MAX_ENTRIES].aggregate(top=Max("id", default=0), count=Count("*"))
+    return extent["top"] if extent["count"] < MAX_ENTRIES else start, extent["count"] >= FEW
 
 
 def named_by(term: str) -> set[int]:
