@@ -85,6 +85,7 @@ def admin_paths():
         "messages, page 2": f"{messages}?p=2",
         "messages, sent": f"{messages}?status=sent",
         "messages, failed": f"{messages}?status=failed",
+        "messages, failed, further back": f"{messages}?status=failed&start={newest - 1000}",
         "messages, held (none)": f"{messages}?status=held",
         "messages, by provider": f"{messages}?provider=backup",
         "messages, last 7 days": f"{messages}?created=week",

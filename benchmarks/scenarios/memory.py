@@ -37,7 +37,7 @@ def backlog(run):
 
 
 def large(run):
-    peaks, few = [], run.scaled(12, least=5)
+    peaks, few = [], run.scaled(24, least=5)
     email = EmailMessage("Your scans", "Attached.", to=["ann@example.com"])
     email.attach("scans.pdf", os.urandom(14_600_000))  # 20 MB once it is encoded
     for count in (few, 3 * few):

@@ -44,11 +44,15 @@ def single(run):
     def take_job():  # as an idle worker would
         queue.connection.delete(queue.key)
 
+    def fall_quiet():  # for longer than a lease, after which no watchdog is scheduled
+        queue.connection.delete(queue.key, queue.scheduled_job_registry.key)
+
     measures = {
         "Django's rendering": lambda: timed(lambda n: receipt(n).message().as_bytes()),
         POST_OFFICE.name: lambda: send_through(POST_OFFICE),
         f"{OURS.name}, a wake-up is already queued": lambda: send_through(OURS),
         f"{OURS.name}, each call queues a wake-up": lambda: send_through(OURS, before=take_job),
+        f"{OURS.name}, and a watchdog too": lambda: send_through(OURS, before=fall_quiet),
         MAILER.name: lambda: send_through(MAILER),
         RQ_BACKEND.name: lambda: send_through(RQ_BACKEND),
     }
@@ -62,15 +66,15 @@ def single(run):
                 times.append(median(one[label] for one in rounds))
         with CaptureQueriesContext(connection) as queries:
             send_receipt(0)
-    rendering, post_office, busy, idle, *_ = (
+    rendering, post_office, busy, idle, quiet, *_ = (
         run.report.figure(label, times, "ms") for label, times in samples.items()
     )
     run.report.figure(
         "Our queries", [len(queries)], "", f"for {Message.objects.latest('pk').size:,} bytes"
     )
-    for label, ours in (("busy", busy), ("idle", idle)):
+    for label, ours in (("worker busy", busy), ("worker idle", idle), ("site quiet", quiet)):
         ratio = ours / (rendering + 2 * post_office)
-        run.report.target(f"Ours, worker {label} / (rendering + 2 x post_office)", ratio, "<=", 1)
+        run.report.target(f"Ours, {label} / (rendering + 2 x post_office)", ratio, "<=", 1)
 
 
 def mass(run):
