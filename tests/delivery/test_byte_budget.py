@@ -1,0 +1,60 @@
+"""A worker holds a bounded number of large messages, however many wait."""
+
+import gc
+import weakref
+
+import pytest
+
+from django_failover_mail.delivery import claims
+from django_failover_mail.delivery.dispatcher import Dispatcher
+from django_failover_mail.delivery.intake import Backlog, Chosen
+
+from ..mailing import send, statuses
+
+LARGE = ("x" * 70 + "\n") * (2 * claims.SMALL_MESSAGE // 71)
+HELD = 3  # large messages that the budget has room for
+
+
+@pytest.fixture
+def large_backlog(add_provider, configure, monkeypatch):
+    configure(DELIVERY="queue")
+    add_provider("relay")
+    messages = [send(body=LARGE) for _ in range(8 * HELD)]
+    monkeypatch.setattr(claims, "BYTE_BUDGET", HELD * min(one.size for one in messages))
+    return [message.pk for message in messages]
+
+
+@pytest.fixture
+def no_collector():
+    """The collector counts objects, not bytes, so a body caught in a cycle would stay for long."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.parametrize(
+    "intake",
+    [lambda ids: Backlog(), lambda ids: Chosen(ids, caller_waits=False)],
+    ids=["backlog", "chosen"],
+)
+def test_bodies_in_memory_stay_within_the_budget(large_backlog, no_collector, intake):
+    seen, most = [], {"in hand": 0, "alive": 0}
+
+    def count(dispatcher):
+        seen.extend(weakref.ref(parcel.message) for parcel in dispatcher.hand)
+        alive = {message.pk for ref in seen if (message := ref())}
+        most["in hand"] = max(most["in hand"], len(dispatcher.hand))
+        most["alive"] = max(most["alive"], len(alive))
+
+    Dispatcher(intake(large_backlog), on_turn=count).run()
+
+    assert statuses() == ["sent"] * len(large_backlog)
+    assert most == {"in hand": HELD, "alive": HELD}
+
+
+def test_small_mail_passes_when_the_budget_is_spent(large_backlog):
+    small, intake = send(), Backlog()
+
+    intake.top_up()
+
+    assert {parcel.message.pk for parcel in intake.hand} == {*large_backlog[:HELD], small.pk}
