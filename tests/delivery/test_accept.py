@@ -10,13 +10,15 @@ from django.utils import timezone
 from redis import Redis
 
 from django_failover_mail.backends import EmailBackend
+from django_failover_mail.delivery import store
 from django_failover_mail.errors import (
     AllProvidersFailed,
     InvalidMessage,
     NoProviderAvailable,
     ProviderError,
 )
-from django_failover_mail.models import Message, Provider
+from django_failover_mail.models import IdempotencyKey, Message, Provider
+from django_failover_mail.models.bulk import write_rows
 
 from ..mailing import make_email, send, statuses
 
@@ -200,3 +202,25 @@ def test_a_mass_mailing_takes_bulk_inserts_and_one_wake_up(relay, redis_server):
     assert len({email.failover_receipt.message.pk for email in emails}) == 300
     make_email().send()
     assert Redis(port=redis_server.port).llen("rq:queue:default") == 1
+
+
+def test_bulk_inserts_find_their_rows_where_no_ids_come_back(relay, configure, monkeypatch):
+    """As on MySQL, and beside another sender whose key differs only in letter case."""
+    configure(DELIVERY="queue")
+    monkeypatch.setattr(type(connection.features), "can_return_rows_from_bulk_insert", False)
+    emails = [make_email(f"user{n}@example.com") for n in range(100)]
+    emails[50] = make_email("user50@example.com", idempotency_key="receipt")
+
+    def write_and_be_overtaken(*rows):
+        write_rows(*rows)
+        Message.objects.create(provider_key="RECEIPT")
+
+    monkeypatch.setattr(store, "write_rows", write_and_be_overtaken)
+    with CaptureQueriesContext(connection) as queries:
+        assert EmailBackend().send_messages(emails) == 100
+
+    assert len(queries) < 30
+    stored = Message.objects.in_bulk()
+    for email in emails:
+        assert stored[email.failover_receipt.message.pk].recipients == tuple(email.to)
+    assert IdempotencyKey.objects.get().message.recipients == ("user50@example.com",)
