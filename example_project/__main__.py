@@ -30,13 +30,13 @@ def main():
     for number in STOP_SIGNALS:
         signal.signal(number, stop)
 
-    with TemporaryDirectory(prefix="failover-mail-demo-") as folder, services.valkey() as redis_url:
+    with TemporaryDirectory(prefix="failover-mail-demo-") as folder, services.redis() as redis_url:
         set_up_django(Path(folder), redis_url)
         from . import standins, story  # they import models
 
         log = Path(folder, "worker.log")
         with standins.running(), services.worker(log):
-            print("Running: SQLite, Valkey, an RQ worker, and two stand-in providers.")
+            print("Running: SQLite, Redis, an RQ worker, and two stand-in providers.")
             try:
                 story.tell()
             except story.Disappointment as error:

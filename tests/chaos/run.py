@@ -13,10 +13,10 @@ from django.db import OperationalError, connection
 from django_failover_mail.models import DeliveryAttempt, Message
 
 from ..processes import LEAN, Processes
+from ..redis_server import RedisServer
 from .audit import Figure, audit
 from .providers import Providers
 from .proxy import Cut, DatabaseProxy
-from .redis_server import RedisServer
 from .sabotage import SABOTAGE
 
 WORKERS = 3

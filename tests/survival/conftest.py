@@ -9,8 +9,8 @@ from django.db import OperationalError, connection, transaction
 
 from django_failover_mail.models import Message
 
-from ..chaos.redis_server import RedisServer
 from ..processes import LEAN, Processes
+from ..redis_server import RedisServer
 from .staging import Gate
 
 
@@ -61,7 +61,7 @@ def leave_mail_to_other_processes(configure):
 
 @pytest.fixture
 def redis_server(settings):
-    """This one may be stopped, and starts again on the same port."""
+    """Named by URL, the other form that ``RQ_QUEUES`` takes."""
     with RedisServer() as server:
         settings.RQ_QUEUES = {"default": {"URL": server.url}}
         yield server
