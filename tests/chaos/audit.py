@@ -14,6 +14,7 @@ class Figure:
     value: int
     limit: int | None = None
     examples: tuple = ()
+    notes: tuple = ()
 
     @property
     def fails(self):
@@ -22,7 +23,14 @@ class Figure:
     def __str__(self):
         limit = "" if self.limit is None else f"  (at most {self.limit})"
         verdict = f"  FAILS {' '.join(self.examples)}" if self.fails else ""
-        return f"{self.name:<40}{self.value:>6}{limit}{verdict}"
+        return "\n  ".join([f"{self.name:<40}{self.value:>6}{limit}{verdict}", *self.notes])
+
+
+def story(message):
+    """Why a message ended as it did. The run's database is gone by the time anyone asks."""
+    tries = message.attempts.values_list("pass_number", "provider_name", "outcome", "fault")
+    trace = "; ".join(" ".join(map(str, one)).strip() for one in tries)
+    return f"{message.envelope_to}: {message.reason} [{trace}]"
 
 
 def audit(count, copies, in_flight, *, concurrency, may_duplicate, may_hold):
@@ -42,6 +50,7 @@ def audit(count, copies, in_flight, *, concurrency, may_duplicate, may_hold):
     def figure(name, addresses, limit=None):
         return Figure(name, len(addresses), limit, tuple(sorted(addresses)[:3]))
 
+    failed = sorted(having("failed"))
     stuck = having("queued", "sending") | pending
     explained = {to for to in having("failed", "held") if rows[to].reason}
     doubled = {to for to in copies if copies[to] > 1}
@@ -51,7 +60,7 @@ def audit(count, copies, in_flight, *, concurrency, may_duplicate, may_hold):
     return [
         figure("sent", having("sent")),
         figure("held", having("held"), None if may_hold else 0),
-        figure("failed", having("failed")),
+        Figure("failed", len(failed), notes=tuple(story(rows[to]) for to in failed[:3])),
         figure("lost", (expected - rows.keys()) | (expected - set(copies) - stuck - explained), 0),
         figure("stuck", stuck, 0),
         figure("sent though rolled back", (set(copies) | rows.keys()) - expected, 0),
@@ -65,5 +74,6 @@ def audit(count, copies, in_flight, *, concurrency, may_duplicate, may_hold):
         figure("duplicates that are not flagged", unflagged, 0),
         Figure("unknown attempts", doubts.total()),
         Figure("unknowns from stopped workers", len(orphaned)),
+        Figure("most takeovers of one message", max((m.takeovers for m in messages), default=0)),
         Figure("most unknowns from one stop", worst_stop, concurrency),
     ]

@@ -50,3 +50,12 @@ def test_the_audit_names_each_fault(db, status, outcomes, copies, flagged, failu
     figures = audit(1, received, set(), concurrency=2, may_duplicate=True, may_hold=False)
 
     assert [figure.name for figure in figures if figure.fails] == failures
+
+
+def test_the_audit_says_why_a_message_failed(db):
+    message = Message.objects.create(status="failed", envelope_to=address(0), reason="Too old.")
+    message.attempts.create(pass_number=1, provider_name="smtp", outcome="unknown", fault="worker")
+
+    figures = audit(1, Counter(), set(), concurrency=2, may_duplicate=True, may_hold=False)
+
+    assert f"{address(0)}: Too old. [1 smtp unknown worker]" in "".join(map(str, figures))
