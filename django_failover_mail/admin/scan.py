@@ -67,8 +67,9 @@ def _survey(rows: QuerySet[Message], status: str | None, start: int | None) -> t
     if start is None:
         found = newest.values_list("id", Subquery(exceptions[FEW - 1 : FEW])).first()
         return (found[0], found[1] is not None) if found else (0, False)
-    extent = exceptions[:MAX_ENTRIES].aggregate(top=Max("id", default=0), count=Count("*"))
-    return extent["top"] if extent["count"] < MAX_ENTRIES else start, extent["count"] >= FEW
+    extent = exceptions[:MAX_ENTRIES].aggregate(top=Max("id"), count=Count("*"))
+    top = extent["top"] or 0  # not Max's default: on MySQL, Django may refuse 0 as an id
+    return top if extent["count"] < MAX_ENTRIES else start, extent["count"] >= FEW
 
 
 def named_by(term: str) -> set[int]:

@@ -111,6 +111,12 @@ def test_a_mangled_address_is_no_server_error(admin_client, query):
     assert response.status_code == 200
 
 
+@pytest.mark.parametrize("query", ["start=0", "start=0&status=failed", "q=0", "q=%230"])
+def test_zero_is_no_id_and_no_error(admin_client, query):
+    Message.objects.create(status="failed")
+    assert listing(admin_client, f"?{query}").result_count == 0
+
+
 def test_queries_are_constant_and_load_no_body(admin_client):
     through, first = provider(), message(status="queued")
     pages = [url("message_changelist") + query for query in ("", "?q=hello", "?status=queued")]
