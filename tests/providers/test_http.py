@@ -111,7 +111,7 @@ def test_a_huge_reply_is_read_only_up_to_a_bound(compressed):
     head = f"HTTP/1.1 500 Oops\r\nContent-Encoding: {coding}\r\nContent-Length: {len(body)}\r\n\r\n"
     with wired(Resend) as rig:
         rig.send()
-        rig.server.reply_raw(head.encode() + body)
+        rig.server.reply_raw(head.encode() + body, close=False)
         tracemalloc.start()
         result = rig.send()
         peak = tracemalloc.get_traced_memory()[1]

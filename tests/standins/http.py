@@ -146,9 +146,9 @@ class HttpStandIn:
     def reply(self, status, body=b"", headers=None, *, times=1, take=False):
         self._add(Step("reply", take, Reply(status, body, headers or {})), times)
 
-    def reply_raw(self, data, *, times=1, take=False):
-        """Write these bytes, whatever they are, and close the connection."""
-        self._add(Step("drop", take, data), times)
+    def reply_raw(self, data, *, times=1, take=False, close=True):
+        """Write these bytes, whatever they are."""
+        self._add(Step("drop" if close else "reply", take, data), times)
 
     def hang(self, *, times=1, take=False):
         """Say nothing until the client gives up."""
