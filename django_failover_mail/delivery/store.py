@@ -8,26 +8,24 @@ from ..models import IdempotencyKey, Message
 from ..models.bulk import write_rows
 from ..models.database import mail_connection
 from ..models.idempotency_key import digest_of
+from ..models.statements import BATCH_ROWS, SAFE_BYTES, batches, mysql_size_of, size_of
 from ..routing.status import Status
 from .draft import Draft, Receipt
 
-BATCH_ROWS = 500
-BATCH_BYTES = 1024 * 1024
 LARGEST_VALUE = 400_000_000  # PostgreSQL and SQLite stop at 1 GB, and bytes may travel as hex
 REPLACEABLE = (Status.FAILED, Status.CANCELLED)
 
 
 def check_fits(message: Message) -> None:
     """MySQL would drop the connection, and the caller's transaction with it."""
-    if message.size < BATCH_BYTES / 4:
+    if (size := size_of(message)) < SAFE_BYTES:
         return
-    size, limit, fix = message.size, LARGEST_VALUE, "Send a link in place of the attachment."
+    limit, fix = LARGEST_VALUE, "Send a link in place of the attachment."
     if (connection := mail_connection()).vendor == "mysql":
         with connection.cursor() as cursor:
             cursor.execute("SELECT @@max_allowed_packet")
             limit, fix = cursor.fetchone()[0], "Raise the server's max_allowed_packet."
-        escapes = sum(bytes(message.raw).count(byte) for byte in b"\0\n\r\\'\"\x1a")
-        size += escapes + 2 * len(message.envelope_to + repr(message.extras)) + 10_000
+        size = mysql_size_of(message)
     if size > limit:
         raise InvalidMessage(f"The message needs {size} bytes; the database takes {limit}. {fix}")
 
@@ -56,7 +54,7 @@ def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
             key.message = taken[draft.key] = draft.message
         draft.receipt = Receipt(draft.message)
         new.append(draft.message)
-    for batch in _batches(new):
+    for batch in batches(new):
         _insert_messages(batch)
     for name, message in taken.items():
         keys[name].message = message  # now that it has an id
@@ -145,16 +143,3 @@ def _insert_messages(batch: list[Message]) -> None:
     ids = [pk for pk, key in later.values_list("pk", "provider_key") if key in keys]
     for message, pk in zip(rest, ids, strict=True):
         message.pk, message._state.adding, message._state.db = pk, False, connection.alias
-
-
-def _batches(messages: Sequence[Message]) -> Iterator[list[Message]]:
-    batch: list[Message] = []
-    size = 0
-    for message in messages:
-        if batch and (len(batch) == BATCH_ROWS or size + message.size > BATCH_BYTES):
-            yield batch
-            batch, size = [], 0
-        batch.append(message)
-        size += message.size
-    if batch:
-        yield batch

@@ -8,6 +8,7 @@ from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from .database import mail_connection
+from .statements import batches
 
 Rows = Sequence[models.Model]  # of one model
 Update = tuple[Rows, Sequence[str]]  # and the names of the fields to write
@@ -21,7 +22,8 @@ def write_rows(inserts: Rows = (), *updates: Update) -> None:
     if connection.vendor == "postgresql" and not (len(inserts) > 1 and _binary(inserts)):
         return _write_as_json(connection, inserts, updates)
     if len(inserts) > 1 and connection.features.can_return_rows_from_bulk_insert:
-        type(inserts[0])._base_manager.using(connection.alias).bulk_create(inserts)
+        for batch in batches(inserts):
+            type(batch[0])._base_manager.using(connection.alias).bulk_create(batch)
     else:  # MySQL, unlike MariaDB, cannot return the keys of a bulk insert
         for row in inserts:
             row.save(force_insert=True, using=connection.alias)

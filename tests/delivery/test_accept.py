@@ -210,6 +210,7 @@ def test_bulk_inserts_find_their_rows_where_no_ids_come_back(relay, configure, m
     monkeypatch.setattr(type(connection.features), "can_return_rows_from_bulk_insert", False)
     emails = [make_email(f"user{n}@example.com") for n in range(100)]
     emails[50] = make_email("user50@example.com", idempotency_key="receipt")
+    Message.objects.create(provider_key="receipt")  # left from an earlier use of the key
 
     def write_and_be_overtaken(*rows):
         write_rows(*rows)

@@ -1,0 +1,52 @@
+"""Keep inserts short. On a long one, MySQL drops the connection and the caller's transaction."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from django.db import models
+
+from .database import mail_connection
+
+Row = TypeVar("Row", bound=models.Model)
+
+BATCH_ROWS = 500
+BATCH_BYTES = 1024 * 1024
+SAFE_BYTES = 256 * 1024  # fits a max_allowed_packet of 1 MB even if every byte is escaped
+
+
+def batches(rows: Sequence[Row]) -> Iterator[list[Row]]:
+    """Rows for one statement at a time. A row over the budget goes alone."""
+    budget = SAFE_BYTES if mail_connection().vendor == "mysql" else BATCH_BYTES
+    batch: list[Row] = []
+    total = 0
+    for row in rows:
+        size = size_of(row)
+        if batch and (len(batch) == BATCH_ROWS or total + size > budget):
+            yield batch
+            batch, total = [], 0
+        batch.append(row)
+        total += size
+    if batch:
+        yield batch
+
+
+def size_of(row: models.Model) -> int:
+    return sum(map(len, _values(row)))
+
+
+def mysql_size_of(row: models.Model) -> int:
+    """The most that a statement inserting this row can take."""
+    escapes = sum(value.count(byte) for value in _values(row) for byte in b"\0\n\r\\'\"\x1a")
+    return size_of(row) + escapes + 10_000
+
+
+def _values(row: models.Model) -> Iterator[bytes]:
+    """The values that can be long, as they are sent."""
+    for field in row._meta.concrete_fields:
+        if isinstance(field, models.BinaryField):
+            yield bytes(getattr(row, field.attname))
+        elif isinstance(field, models.JSONField):
+            yield json.dumps(getattr(row, field.attname)).encode()
+        elif isinstance(field, models.TextField | models.CharField):
+            yield getattr(row, field.attname).encode(errors="replace")
