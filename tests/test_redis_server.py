@@ -1,5 +1,7 @@
 """Which server the tests, the demo and the benchmark start."""
 
+import socket
+
 import pytest
 
 from .redis_server import RedisServer, find_program
@@ -16,3 +18,18 @@ def test_a_machine_with_no_server_gets_the_embedded_one(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with RedisServer() as server:
         assert server.client.info("server")["server_name"] == "valkey"
+
+
+def test_a_dump_in_the_working_directory_is_not_loaded(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "dump.rdb").write_text("A server that reads this does not start.")
+    with RedisServer() as server:
+        assert server.client.dbsize() == 0
+
+
+def test_a_server_that_cannot_start_says_why():
+    server = RedisServer()
+    with socket.socket() as squatter:
+        squatter.bind(("127.0.0.1", server.port))
+        with pytest.raises(AssertionError, match="already in use"), server:
+            pass
