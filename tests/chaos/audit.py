@@ -74,6 +74,6 @@ def audit(count, copies, in_flight, *, concurrency, may_duplicate, may_hold):
         figure("duplicates that are not flagged", unflagged, 0),
         Figure("unknown attempts", doubts.total()),
         Figure("unknowns from stopped workers", len(orphaned)),
-        Figure("most takeovers of one message", max((m.takeovers for m in messages), default=0)),
+        Figure("most takeovers left on a message", max((m.takeovers for m in messages), default=0)),
         Figure("most unknowns from one stop", worst_stop, concurrency),
     ]
