@@ -54,8 +54,7 @@ def store(drafts: Sequence[Draft], refuse: Callable[[Exception], None]) -> None:
             key.message = taken[draft.key] = draft.message
         draft.receipt = Receipt(draft.message)
         new.append(draft.message)
-    for batch in batches(new):
-        _insert_messages(batch)
+    _insert_messages(new)
     for name, message in taken.items():
         keys[name].message = message  # now that it has an id
     write_rows((), ([keys[name] for name in taken], ["message", "generation"]))
@@ -128,18 +127,18 @@ def _one_waiter(name: str) -> Iterator[None]:
             cursor.execute("SELECT RELEASE_LOCK(%s)", [name])
 
 
-def _insert_messages(batch: list[Message]) -> None:
+def _insert_messages(messages: list[Message]) -> None:
     connection = mail_connection()
-    if len(batch) == 1 or connection.features.can_return_rows_from_bulk_insert:
-        write_rows(batch)
+    if len(messages) == 1 or connection.features.can_return_rows_from_bulk_insert:
+        write_rows(messages)
         return
     # MySQL returns no ids from a bulk insert, and may mix them with other senders'. They do rise,
     # so ours follow the first row's. Keys are compared here because its collations ignore case.
-    first, *rest = batch
-    write_rows([first])
-    Message.objects.bulk_create(rest)
-    keys = {message.provider_key for message in rest}
-    later = Message.objects.filter(pk__gt=first.pk, provider_key__in=keys).order_by("pk")
-    ids = [pk for pk, key in later.values_list("pk", "provider_key") if key in keys]
-    for message, pk in zip(rest, ids, strict=True):
-        message.pk, message._state.adding, message._state.db = pk, False, connection.alias
+    for first, *rest in batches(messages):
+        write_rows([first])
+        Message.objects.bulk_create(rest)
+        keys = {message.provider_key for message in rest}
+        later = Message.objects.filter(pk__gt=first.pk, provider_key__in=keys).order_by("pk")
+        ids = [pk for pk, key in later.values_list("pk", "provider_key") if key in keys]
+        for message, pk in zip(rest, ids, strict=True):
+            message.pk, message._state.adding, message._state.db = pk, False, connection.alias
